@@ -1,0 +1,3 @@
+"""The dwellctl command. Private."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The staged loop, its ledger and the run file. Private."""
+
+__all__: list[str] = []

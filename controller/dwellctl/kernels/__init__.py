@@ -1,0 +1,3 @@
+"""Compiled loops behind the numerics. Private."""
+
+__all__: list[str] = []

@@ -1,0 +1,29 @@
+"""The policies by name. Each is imported only when it is chosen."""
+
+from importlib import import_module
+
+from dwell_api.errors import InputError
+from dwellctl.policies.base import Policy
+
+POLICIES = {
+    "olfc": ("olfc", "Olfc"),
+    "olfc-swerling": ("swerling", "OlfcSwerling"),
+    "rollout": ("rollout", "Rollout"),
+    "optimal": ("optimal", "Optimal"),
+    "ds": ("ds", "DistilledSensing"),
+    "st": ("st", "SequentialThresholding"),
+    "uniform": ("uniform", "Uniform"),
+}
+
+
+def find_policy(name: str) -> type[Policy]:
+    """Return the policy called `name`."""
+    if name not in POLICIES:
+        cause = (
+            "the oracle needs the true scene, so it runs in studies only"
+            if name == "oracle"
+            else f"there is no policy {name!r}"
+        )
+        raise InputError(f"{cause}: choose one of {', '.join(POLICIES)}")
+    module, policy = POLICIES[name]
+    return getattr(import_module(f"dwellctl.policies.{module}"), policy)

@@ -1,0 +1,114 @@
+"""A run's settings, with each default written once."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import numpy as np
+
+from dwell_api.errors import InputError
+from dwell_api.model import MAX_STAGES, Floats, Kind
+
+DEFAULT_PULSES = 3.0
+DEFAULT_SPARSITY = 1e-3
+MAX_NAME_LENGTH = 200
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Settings:
+    """How to spend a budget. None means "work it out".
+
+    Attributes:
+        policy: The policy's name.
+        stages: How many stages (T).
+        pulses: The budget, as average pulses (or effort) a cell; 3 if `seconds` is not given.
+        seconds: The budget as radar time, for a sensor that declares its pulse rate.
+        send: The kind of allocation. By default dwell, if the sensor takes it, the policy allows
+            it and neither `template` nor `target_size` is given; else pulses.
+        seed: The seed of the controller's rounding and sampling.
+        name: A label for people.
+        template: A target's look, 2-D and non-negative; by default the sensor's.
+        target_size: A target's rows and columns, in place of a template.
+        min_pulses: The fewest pulses that any cell gets.
+        until_error: Stop once every detected target is measured to this relative error.
+        loss: The loss to minimise, as NAME or NAME:PARAMETER.
+        effort_function: How precision grows with effort (h), as NAME or NAME:PARAMETER.
+        nu: The weight of target cells against empty ones, from 0.5 to 1.
+        sparsity: The share of cells with a target (p_0); by default the sensor's, or 0.001.
+        prior_map: Each cell's chance of a target, with the grid's shape.
+        snr_db: The nominal SNR under a uniform budget, which sizes the first stage while the
+            priors are unknown.
+        prior_mean: A target's mean amplitude above the background (mu_0).
+        prior_deviation: The deviation of target amplitudes (sigma_0).
+        noise_variance: An observation's variance at unit effort (sigma^2).
+        schedule: The JSON text that `dwellctl calibrate` wrote, in place of the shipped table.
+    """
+
+    policy: str = "olfc"
+    stages: int = 5
+    pulses: float | None = None
+    seconds: float | None = None
+    send: Kind | None = None
+    seed: int = 0
+    name: str = ""
+    template: Floats | None = None
+    target_size: tuple[int, int] | None = None
+    min_pulses: int = 0
+    until_error: float | None = None
+    loss: str = "mse"
+    effort_function: str = "linear"
+    nu: float = 1.0
+    sparsity: float | None = None
+    prior_map: Floats | None = None
+    snr_db: float | None = None
+    prior_mean: float | None = None
+    prior_deviation: float | None = None
+    noise_variance: float | None = None
+    schedule: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, low, high in (
+            ("stages", 1, MAX_STAGES),
+            ("seed", 0, 2**63 - 1),
+            ("min_pulses", 0, 10**9),
+        ):
+            value = getattr(self, name)
+            if not isinstance(value, Integral) or not low <= int(value) <= high:
+                _refuse(name, value, f"a whole number from {low} to {high}")
+        for name, above, below, wanted in (
+            ("pulses", 0, math.inf, "a number above 0"),
+            ("seconds", 0, math.inf, "a number above 0"),
+            ("until_error", 0, 1, "a number between 0 and 1, such as 0.1 for 10%"),
+            ("sparsity", 0, 1, "a number between 0 and 1"),
+            ("snr_db", -100, 200, "a number between -100 and 200"),
+            ("prior_mean", -math.inf, math.inf, "a finite number"),
+            ("prior_deviation", 0, math.inf, "a number above 0"),
+            ("noise_variance", 0, math.inf, "a number above 0"),
+        ):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and above < float(value) < below):
+                _refuse(name, value, wanted)
+        if not 0.5 <= self.nu <= 1:
+            _refuse("nu", self.nu, "a number from 0.5 to 1")
+        if self.send not in (None, "dwell", "pulses"):
+            _refuse("send", self.send, "dwell or pulses")
+        if len(self.name) > MAX_NAME_LENGTH:
+            raise InputError(f"the name is too long: give at most {MAX_NAME_LENGTH} characters")
+        if self.target_size is not None and (
+            len(self.target_size) != 2 or min(self.target_size) < 1
+        ):
+            _refuse("target_size", self.target_size, "rows and columns, each at least 1")
+        if self.pulses is not None and self.seconds is not None:
+            raise InputError("pulses and seconds both set the budget: give one of them")
+        if self.template is not None and self.target_size is not None:
+            raise InputError("a template and a target size both describe the target: give one")
+        if self.prior_map is not None:
+            chances = np.asarray(self.prior_map)
+            if np.any((chances < 0) | (chances > 1)) or not np.any(chances > 0):
+                raise InputError(
+                    "the prior map must hold chances from 0 to 1, some above 0: rescale it"
+                )
+
+
+def _refuse(name: str, value: object, wanted: str) -> None:
+    raise InputError(f"{name.replace('_', '-')} is {value!r}: give {wanted}")

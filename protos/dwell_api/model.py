@@ -1,0 +1,175 @@
+"""What a sensor and the controller tell each other, as plain objects that need no gRPC.
+
+"Grid-shaped" means an array with `Description.shape`.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Kind = Literal["dwell", "pulses"]
+Floats = NDArray[np.floating[Any]]
+Counts = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+
+MAX_CELLS = 2**27
+MAX_STAGES = 256
+MAX_PULSES_PER_CELL = 2**31 - 1
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Limits:
+    """What a radar can't do. None means no limit.
+
+    Attributes:
+        cell_pulses_per_stage: The most pulses on one cell in one stage.
+        cell_pulses_per_run: The most pulses on one cell in a whole run.
+        pulses_per_stage: The most pulses in one stage.
+        forbidden: Grid-shaped; true where a pulse must never fall.
+        beam: Rows and columns of the block that one pulse lights. Blocks tile the grid from its
+            top left corner. All cells of a block that have data get the same count, and the
+            budget counts each pulse once. A block with a forbidden cell is never lit.
+        pulse_rate_hz: Pulses a second.
+    """
+
+    cell_pulses_per_stage: int | None = None
+    cell_pulses_per_run: int | None = None
+    pulses_per_stage: int | None = None
+    forbidden: Mask | None = None
+    beam: tuple[int, int] = (1, 1)
+    pulse_rate_hz: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priors:
+    """The Gaussian model of a cell, in the units of the sensor's observations.
+
+    Attributes:
+        mean: A target's mean amplitude above the background (mu_0).
+        variance: The variance of target amplitudes (sigma_0^2).
+        noise_variance: The variance of an observation at unit effort (sigma^2).
+        background: The mean observation of an empty cell.
+        sparsity: The chance that a cell holds a target (p_0), if known.
+    """
+
+    mean: float
+    variance: float
+    noise_variance: float
+    background: float = 0.0
+    sparsity: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Georeference:
+    """Where the grid lies on the Earth: the values of the GeoTIFF tags, in tag order.
+
+    They are ModelPixelScale, ModelTiepoint, ModelTransformation, GeoKeyDirectory,
+    GeoDoubleParams and GeoAsciiParams. An absent tag is empty.
+    """
+
+    pixel_scale: tuple[float, ...] = ()
+    tiepoints: tuple[float, ...] = ()
+    transformation: tuple[float, ...] = ()
+    geo_keys: tuple[int, ...] = ()
+    geo_doubles: tuple[float, ...] = ()
+    geo_ascii: str = ""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Description:
+    """What a sensor is and what it takes.
+
+    Attributes:
+        shape: (rows, columns), or (cells,) for a line.
+        kinds: The kinds of allocation that it takes.
+        radar: Whether it fires whole pulses. False for a sensor that spends real effort and
+            takes dwell alone, such as the paper's Gaussian sensor.
+        signed: Whether its returns may be negative.
+        name: A label for people.
+        units: The unit of its returns, for people.
+        limits: What it can't do.
+        template: A target's look, 2-D and non-negative, in any unit.
+        no_data: Grid-shaped; true where there is nothing to measure.
+        priors: Its Gaussian model, if known before the first stage.
+        georeference: Where the grid lies.
+    """
+
+    shape: tuple[int, ...]
+    kinds: tuple[Kind, ...] = ("pulses",)
+    radar: bool = True
+    signed: bool = False
+    name: str = ""
+    units: str = ""
+    limits: Limits = field(default_factory=Limits)
+    template: Floats | None = None
+    no_data: Mask | None = None
+    priors: Priors | None = None
+    georeference: Georeference | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Allocation:
+    """One stage's orders. Exactly one of `pulses` and `effort` is set.
+
+    Attributes:
+        run_id: With `stage`, the stage's name.
+        stage: The stage's number, from 1.
+        total: What the stage may spend: whole pulses for a radar, else effort.
+        pulses: Grid-shaped whole pulses to fire.
+        effort: Grid-shaped real effort (lambda), for a dwell sensor.
+        floor: For a dwell radar, the fewest pulses that each cell gets in this stage. It carries
+            what is still owed of the run's floor. None means 0.
+        ceiling: For a dwell radar, the most pulses that each cell may get in this stage, given
+            the sensor's limits and what earlier stages fired. None means no limit.
+        dither_seed: For a dwell radar, the seed of its rounding.
+        sparsity: If set, a dwell sensor should estimate priors, taking this share of the cells
+            to be targets.
+        pulse_interval_s: Seconds a pulse, if the sensor declared its rate.
+    """
+
+    run_id: str
+    stage: int
+    total: float
+    pulses: Counts | None = None
+    effort: Floats | None = None
+    floor: Counts | None = None
+    ceiling: Counts | None = None
+    dither_seed: int = 0
+    sparsity: float | None = None
+    pulse_interval_s: float | None = None
+
+    @property
+    def kind(self) -> Kind:
+        """Which kind of allocation this is."""
+        return "dwell" if self.pulses is None else "pulses"
+
+    @property
+    def dwell_s(self) -> Floats | None:
+        """Seconds on each cell, if the sensor declared its pulse rate."""
+        amount = self.effort if self.pulses is None else self.pulses
+        if amount is None or self.pulse_interval_s is None:
+            return None
+        return np.asarray(amount * self.pulse_interval_s, np.float64)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Returns:
+    """One stage's measurements. All arrays are grid-shaped and finite.
+
+    Attributes:
+        means: From a radar, the mean return of each cell's pulses; 0 where none fell.
+        pulses: From a radar, the pulses really fired. Under pulses, None means "as asked".
+        observations: From a dwell sensor, the (filtered) observation of each cell (y), with the
+            background left in; 0 where there is none.
+        effort: From a dwell sensor, the effort really behind each observation; 0 marks no
+            observation. None means "as asked".
+        priors: From a dwell sensor, its estimates, when the allocation asks for them.
+    """
+
+    means: Floats | None = None
+    pulses: Counts | None = None
+    observations: Floats | None = None
+    effort: Floats | None = None
+    priors: Priors | None = None

@@ -1,0 +1,3 @@
+"""The sim-radar command. Private."""
+
+__all__: list[str] = []

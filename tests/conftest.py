@@ -1,0 +1,24 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    max_examples=40,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def test_data():
+    """The folder of real scenes, real files and reference gains, which we may not ship."""
+    folder = os.environ.get("DWELLCTL_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set DWELLCTL_TEST_DATA to the folder of real scenes")
+    return Path(folder).resolve()
