@@ -1,0 +1,42 @@
+"""Which gRPC status each error becomes. Every server of ours maps errors here and nowhere else."""
+
+import logging
+
+import grpc
+
+from dwell_api.errors import ContractError, DwellError, InputError
+
+# Details travel percent-encoded in a header, and gRPC starts to drop headers at 8 KiB.
+MAX_DETAIL_CHARACTERS = 500
+
+log = logging.getLogger(__name__)
+
+
+class StatusError(DwellError):
+    """A refusal with a status code of its own."""
+
+    def __init__(self, code: grpc.StatusCode, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+def to_status(error: Exception) -> tuple[grpc.StatusCode, str]:
+    """The code and details to end a call with. An unforeseen error's text goes only to the log."""
+    if isinstance(error, StatusError):
+        code = error.code
+    elif isinstance(error, InputError | ContractError):
+        code = grpc.StatusCode.INVALID_ARGUMENT
+    elif isinstance(error, DwellError):
+        code = grpc.StatusCode.FAILED_PRECONDITION
+    elif isinstance(error, MemoryError):
+        return grpc.StatusCode.RESOURCE_EXHAUSTED, "the server is out of memory: try a smaller grid"
+    else:
+        log.error("a call failed", exc_info=error)
+        return grpc.StatusCode.INTERNAL, "the server failed: see its log"
+    return code, one_line(str(error))
+
+
+def one_line(text: str) -> str:
+    """Text cut to fit a status or a log line, with no control characters."""
+    words = " ".join(text[: 4 * MAX_DETAIL_CHARACTERS].split())
+    return "".join(each if each.isprintable() else "?" for each in words[:MAX_DETAIL_CHARACTERS])
