@@ -1,3 +1,37 @@
-"""The contract between a sensor and the controller."""
+"""The contract between a sensor and the controller, and a base class for writing a sensor."""
 
-__all__: list[str] = []
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dwell_api.errors import ContractError, DwellError, InputError
+
+if TYPE_CHECKING:
+    from dwell_api.model import Allocation, Description, Georeference, Limits, Priors, Returns
+    from dwell_api.sensor import Sensor
+    from dwell_api.transport import Tls
+
+__all__ = [
+    "Allocation",
+    "ContractError",
+    "Description",
+    "DwellError",
+    "Georeference",
+    "InputError",
+    "Limits",
+    "Priors",
+    "Returns",
+    "Sensor",
+    "Tls",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Load NumPy and gRPC only for those who use them."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = {"Sensor": "sensor", "Tls": "transport"}.get(name, "model")
+    return getattr(import_module(f"{__name__}.{module}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,122 @@
+"""What makes a description sound, and what keeps an allocation within a sensor's limits."""
+
+import math
+from numbers import Integral
+
+import numpy as np
+
+from dwell_api.errors import InputError
+from dwell_api.model import MAX_CELLS, MAX_PULSES_PER_CELL, Allocation, Counts, Description, Mask
+
+
+def check_description(description: Description) -> None:
+    """Raise InputError for a description that no controller could use."""
+    shape, kinds = tuple(description.shape), description.kinds
+    if len(shape) not in (1, 2) or not all(map(_is_count, shape)) or math.prod(shape) > MAX_CELLS:
+        raise InputError(
+            f"the grid's shape is {shape}: give (rows, columns) or (cells,), "
+            f"with 1 to {MAX_CELLS} cells"
+        )
+    if not kinds or not set(kinds) <= {"dwell", "pulses"}:
+        raise InputError(f"kinds is {kinds!r}: give ('pulses',), ('dwell',) or both")
+    if not description.radar and "pulses" in kinds:
+        raise InputError("a sensor that is no radar fires no pulses: give kinds=('dwell',)")
+    _check_limits(description)
+    if description.template is not None:
+        template = np.asarray(description.template)
+        sound = template.ndim == 2 and np.all(np.isfinite(template)) and np.all(template >= 0)
+        if not sound or not template.any():
+            raise InputError("the template must be 2-D, finite, non-negative and not all zero")
+    if priors := description.priors:
+        finite = math.isfinite(priors.mean + priors.background)
+        spreads = 0 <= priors.variance < math.inf and 0 < priors.noise_variance < math.inf
+        if not (finite and spreads and (priors.sparsity is None or 0 < priors.sparsity < 1)):
+            raise InputError(
+                f"{priors} can't be used: give finite numbers, a variance from 0, "
+                "a noise variance above 0 and a sparsity between 0 and 1"
+            )
+
+
+def _check_limits(description: Description) -> None:
+    limits, shape = description.limits, tuple(description.shape)
+    for name in ("cell_pulses_per_stage", "cell_pulses_per_run", "pulses_per_stage"):
+        value = getattr(limits, name)
+        if value is not None and not _is_count(value):
+            raise InputError(f"{name} is {value!r}: give a whole number from 1, or no limit")
+    if len(limits.beam) != 2 or not all(_is_count(n) and n <= MAX_CELLS for n in limits.beam):
+        raise InputError(f"the beam is {limits.beam}: give its rows and columns, each at least 1")
+    if limits.pulse_rate_hz is not None and not 0 < limits.pulse_rate_hz < math.inf:
+        raise InputError(f"the pulse rate is {limits.pulse_rate_hz}: give a number above 0")
+    for name, mask in (("forbidden", limits.forbidden), ("no_data", description.no_data)):
+        if mask is not None and (np.shape(mask) != shape or np.asarray(mask).dtype != np.bool_):
+            raise InputError(
+                f"{name} has shape {np.shape(mask)} and type {np.asarray(mask).dtype}: "
+                f"give booleans of the grid's shape, {shape}"
+            )
+
+
+def _is_count(value: object) -> bool:
+    return isinstance(value, Integral) and 1 <= int(value) < 2**63
+
+
+def block_peaks(grid: Counts | Mask, beam: tuple[int, int]) -> Counts:
+    """The largest value in each of the beam's blocks. A line counts as one row."""
+    peaks = np.atleast_2d(grid)
+    for axis, side in enumerate(beam):
+        if side > 1:
+            peaks = np.maximum.reduceat(peaks, np.arange(0, peaks.shape[axis], side), axis)
+    return peaks  # type: ignore[return-value]
+
+
+def fill_blocks(blocks: Counts, description: Description) -> Counts:
+    """The grid in which every cell with data has its block's value."""
+    height, width = description.limits.beam
+    rows, columns = (1, *description.shape)[-2:]
+    if (height, width) != (1, 1):
+        blocks = blocks[np.ix_(np.arange(rows) // height, np.arange(columns) // width)]
+    grid = blocks.reshape(description.shape)
+    return grid if description.no_data is None else grid * ~description.no_data
+
+
+def count_pulses(pulses: Counts, beam: tuple[int, int]) -> int:
+    """How many pulses a grid of counts takes to fire: one pulse lights a whole block."""
+    return int(block_peaks(pulses, beam).sum(dtype=np.uint64))
+
+
+def check_allocation(description: Description, allocation: Allocation) -> None:
+    """Raise InputError if one stage's orders are of the wrong kind or break a limit."""
+    if allocation.kind not in description.kinds:
+        raise InputError(f"this sensor takes no {allocation.kind}: send {description.kinds[0]}")
+    most = description.limits.pulses_per_stage
+    if most is not None and allocation.total > most:
+        raise InputError(f"the stage has {allocation.total:.0f} pulses: send at most {most}")
+    if description.radar and allocation.total % 1:
+        raise InputError(f"the stage's total is {allocation.total}: give whole pulses")
+    if allocation.pulses is not None:
+        check_pulses(description, allocation.pulses, allocation.total)
+    elif (effort := allocation.effort) is not None:
+        if not 0 <= effort.min() <= effort.max() < math.inf:
+            raise InputError("some effort is negative or not finite: send finite numbers from 0")
+        forbidden = description.limits.forbidden
+        if not description.radar and forbidden is not None and effort[forbidden].any():
+            raise InputError("effort falls on a forbidden cell: send none there")
+
+
+def check_pulses(description: Description, pulses: Counts, total: float) -> None:
+    """Raise InputError if a stage's pulses pass its total, or break a limit on one stage."""
+    limits = description.limits
+    blocks = block_peaks(pulses, limits.beam)
+    most = min(limits.cell_pulses_per_stage or MAX_PULSES_PER_CELL, MAX_PULSES_PER_CELL)
+    if (peak := int(blocks.max())) > most:
+        raise InputError(f"a cell has {peak} pulses in one stage: send at most {most}")
+    if (count := int(blocks.sum(dtype=np.uint64))) > total:
+        raise InputError(f"the cells have {count} pulses, over the stage's total of {total:.0f}")
+    if limits.forbidden is not None and blocks[block_peaks(limits.forbidden, limits.beam)].any():
+        raise InputError("a pulse falls on a forbidden cell: send none there")
+    if tuple(limits.beam) != (1, 1):
+        uneven = pulses != fill_blocks(blocks, description)
+        if np.any(uneven if description.no_data is None else uneven & ~description.no_data):
+            rows, columns = limits.beam
+            raise InputError(
+                f"the beam lights {rows} x {columns} cells at once: give a block's cells one count"
+            )

@@ -1,0 +1,162 @@
+"""SensorService over gRPC, for any `Sensor`."""
+
+import threading
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Self
+
+import grpc
+from google.protobuf.message import Message
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from dwell_api import wire
+from dwell_api.errors import ContractError
+from dwell_api.sensor import Sensor
+from dwell_api.stages import Stage, StageKeeper
+from dwell_api.status import StatusError, to_status
+from dwell_api.transport import SERVER_OPTIONS, Tls, listen
+from dwell_api.v1 import sensor_pb2 as pb
+from dwell_api.v1 import sensor_pb2_grpc
+
+SERVICE = pb.DESCRIPTOR.services_by_name["SensorService"].full_name
+# Each open stream holds a thread. The rest are kept for aborts, leases and health checks.
+MAX_STREAMS = 48
+THREADS = 64
+# A request is kept to compare with its retries. One in more pieces than this is encoded afresh.
+MAX_STORED_PARTS = 4096
+STOP_GRACE_S = 1.0
+
+
+class SensorServicer(sensor_pb2_grpc.SensorServiceServicer):
+    """Turns calls into requests to a StageKeeper, and errors into status codes."""
+
+    def __init__(self, sensor: Sensor, keeper: StageKeeper) -> None:
+        self._description, self._keeper = sensor.description, keeper
+        self._streams = threading.BoundedSemaphore(MAX_STREAMS)
+
+    def Describe(
+        self, request: pb.DescribeRequest, context: grpc.ServicerContext
+    ) -> Iterator[pb.DescribeResponse]:
+        with _statuses(context), self._stream_slot():
+            parts = wire.encode_description(
+                self._description,
+                compact=request.reads_compact_arrays,
+                instance_id=self._keeper.instance_id,
+            )
+            yield from wire.wrap(pb.DescribeResponse, parts)
+
+    def Reserve(
+        self, request: pb.ReserveRequest, context: grpc.ServicerContext
+    ) -> pb.ReserveResponse:
+        with _statuses(context):
+            instance_id, lease_s = self._keeper.reserve(request.run_id, request.lease_s)
+        return pb.ReserveResponse(instance_id=instance_id, lease_s=lease_s)
+
+    def Release(
+        self, request: pb.ReleaseRequest, context: grpc.ServicerContext
+    ) -> pb.ReleaseResponse:
+        with _statuses(context):
+            self._keeper.release(request.run_id, request.recorded_stage)
+        return pb.ReleaseResponse()
+
+    def Abort(self, request: pb.AbortRequest, context: grpc.ServicerContext) -> pb.AbortResponse:
+        with _statuses(context):
+            still_firing = self._keeper.abort(request.run_id)
+        return pb.AbortResponse(still_firing=still_firing)
+
+    def Acquire(
+        self, request_iterator: Iterator[pb.AcquireRequest], context: grpc.ServicerContext
+    ) -> Iterator[pb.AcquireResponse]:
+        with _statuses(context), self._stream_slot():
+            stage, compact = self._start(wire.unwrap(request_iterator))
+            while not stage.done.wait(0.25):
+                if not context.is_active():
+                    return
+            if stage.failure:
+                raise StatusError(grpc.StatusCode.ABORTED, stage.failure)
+            answer: Iterable[Message] = stage.answer
+            if not compact:
+                returns = wire.decode_returns(answer, self._description.shape)
+                answer = wire.encode_returns(returns, compact=False)
+            yield from wire.wrap(pb.AcquireResponse, answer)
+
+    def _start(self, parts: Iterator[Message]) -> tuple[Stage, bool]:
+        """Read a request; return its stage, and whether the caller reads compact arrays."""
+        decoder = wire.allocation_decoder(self._description.shape)
+        request: list[Message] = []
+        for part in parts:
+            decoder.add(part)
+            if not request:
+                # A call that will be refused is refused before it can take any memory.
+                header = decoder.header
+                self._keeper.find(header.instance_id, header.run_id, header.stage)
+            if len(request) < MAX_STORED_PARTS:
+                request.append(part)
+        allocation, header = decoder.finish(), decoder.header
+        if len(request) == MAX_STORED_PARTS:
+            request = list(wire.encode_allocation(allocation))
+        stage = self._keeper.start(header.instance_id, allocation, request)
+        return stage, header.reads_compact_arrays
+
+    @contextmanager
+    def _stream_slot(self) -> Iterator[None]:
+        if not self._streams.acquire(blocking=False):
+            raise StatusError(
+                grpc.StatusCode.RESOURCE_EXHAUSTED,
+                f"the sensor has {MAX_STREAMS} streams open: try again later",
+            )
+        try:
+            yield
+        finally:
+            self._streams.release()
+
+
+@contextmanager
+def _statuses(context: grpc.ServicerContext) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, grpc.RpcError):
+            error = ContractError("the request was cut short or can't be parsed: send it again")
+        context.abort(*to_status(error))
+
+
+class SensorServer:
+    """A sensor that is being served.
+
+    Attributes:
+        address: Where it listens, as HOST:PORT.
+    """
+
+    def __init__(self, sensor: Sensor, address: str, tls: Tls | None, insecure: bool) -> None:
+        self._threads = ThreadPoolExecutor(THREADS, thread_name_prefix="sensor")
+        self._server = grpc.server(self._threads, options=SERVER_OPTIONS)
+        self.address = listen(self._server, address, tls, insecure=insecure)
+        self._keeper = StageKeeper(sensor)
+        servicer = SensorServicer(sensor, self._keeper)
+        sensor_pb2_grpc.add_SensorServiceServicer_to_server(servicer, self._server)
+        self._health = health.HealthServicer()
+        self._health.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
+        services = (SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME)
+        reflection.enable_server_reflection(services, self._server)
+        self._server.start()
+
+    def wait(self) -> None:
+        """Block until the server has stopped."""
+        self._server.wait_for_termination()
+
+    def stop(self) -> None:
+        """Abort any stage, give its answer a moment to leave, and stop serving."""
+        self._health.enter_graceful_shutdown()
+        self._keeper.close()
+        self._server.stop(STOP_GRACE_S).wait()
+        self._threads.shutdown(wait=False)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()

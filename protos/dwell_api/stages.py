@@ -1,0 +1,296 @@
+"""A served sensor's memory: who holds the lease, which stages have fired, and their answers."""
+
+import dataclasses
+import logging
+import queue
+import threading
+import time
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from google.protobuf.message import Message
+from grpc import StatusCode
+
+from dwell_api import wire
+from dwell_api.errors import DwellError, InputError
+from dwell_api.model import Allocation, Counts, Returns
+from dwell_api.rules import check_allocation
+from dwell_api.sensor import Sensor
+from dwell_api.status import StatusError, one_line
+
+DEFAULT_LEASE_S = 15.0
+MAX_LEASE_S = 600.0
+ABORT_WAIT_S = 1.5
+
+log = logging.getLogger("dwell_api.sensor")
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """How much a sensor remembers.
+
+    Attributes:
+        answers: How many runs' last answers it keeps.
+        answer_bytes: The memory for them. The latest run's is kept whatever its size.
+        runs: How many runs' stage numbers it keeps. Past that, it becomes a new instance.
+    """
+
+    answers: int = 64
+    answer_bytes: int = 256 * 2**20
+    runs: int = 100_000
+
+
+@dataclass(eq=False)
+class Stage:
+    """A stage that has started. Once `done` is set, it has an `answer` or a `failure`."""
+
+    run_id: str
+    number: int
+    request: list[Message]
+    answer: list[Message] = field(default_factory=list)
+    failure: str = ""
+    done: threading.Event = field(default_factory=threading.Event)
+    size: int = 0
+
+
+@dataclass(eq=False)
+class _Kept:
+    """The bulky part of what is known of a run."""
+
+    stage: Stage | None = None
+    cell_pulses: Counts | None = None
+
+    @property
+    def size(self) -> int:
+        counts = 0 if self.cell_pulses is None else self.cell_pulses.nbytes
+        return counts + (self.stage.size if self.stage else 0)
+
+
+class StageKeeper:
+    """Runs a sensor's stages, each at most once, on one thread that no call's end can stop."""
+
+    def __init__(
+        self,
+        sensor: Sensor,
+        capacity: Capacity | None = None,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.instance_id = uuid.uuid4().hex
+        self._sensor, self._capacity, self._clock = sensor, capacity or Capacity(), clock
+        self._lock = threading.RLock()
+        self._holder, self._lease_s, self._expiry = "", 0.0, 0.0
+        self._last_stage: dict[str, int] = {}
+        self._kept: OrderedDict[str, _Kept] = OrderedDict()
+        self._firing: Stage | None = None
+        self._interrupter: threading.Thread | None = None
+        self._closed = False
+        self._work: queue.SimpleQueue[tuple[Stage, Allocation] | None] = queue.SimpleQueue()
+        threading.Thread(target=self._fire_stages, name="acquire", daemon=True).start()
+
+    def reserve(self, run_id: str, lease_s: float) -> tuple[str, float]:
+        """Take or renew the lease; return the instance id and the lease's length in seconds."""
+        wire.check_run_id(run_id)
+        if not lease_s >= 0:
+            raise InputError(f"the lease is {lease_s} s: give a time above 0, or 0 for the default")
+        with self._lock:
+            user = self._firing.run_id if self._firing else self._live_holder()
+            if user not in ("", run_id):
+                raise StatusError(
+                    StatusCode.FAILED_PRECONDITION, "another run has the sensor: try again later"
+                )
+            if run_id not in self._last_stage and len(self._last_stage) >= self._capacity.runs:
+                # To forget a run under the same id would let its retries fire again.
+                self.instance_id = uuid.uuid4().hex
+                self._last_stage.clear()
+                self._kept.clear()
+            self._holder, self._lease_s = run_id, min(lease_s or DEFAULT_LEASE_S, MAX_LEASE_S)
+            self._expiry = self._clock() + self._lease_s
+            return self.instance_id, self._lease_s
+
+    def release(self, run_id: str, recorded_stage: int = 0) -> None:
+        """End the run's lease, and drop its answer if the controller has stored it."""
+        wire.check_run_id(run_id)
+        with self._lock:
+            if self._holder == run_id:
+                self._holder = ""
+            kept = self._kept.get(run_id)
+            if kept and kept.stage and kept.stage.number <= recorded_stage:
+                kept.stage = None
+                if kept.cell_pulses is None:
+                    del self._kept[run_id]
+
+    def find(self, instance_id: str, run_id: str, number: int) -> Stage | None:
+        """The stage if it has started, or None if it may start now. Anything else is refused."""
+        wire.check_run_id(run_id)
+        with self._lock:
+            if instance_id != self.instance_id:
+                raise StatusError(
+                    StatusCode.NOT_FOUND,
+                    f"the sensor has restarted, and can't say whether stage {number} fired",
+                )
+            kept = self._kept.get(run_id)
+            if kept and kept.stage and kept.stage.number == number:
+                return kept.stage
+            if number <= self._last_stage.get(run_id, 0):
+                raise StatusError(
+                    StatusCode.DATA_LOSS,
+                    f"stage {number} is past, and its answer is no longer kept: count it as spent",
+                )
+            if self._closed:
+                raise StatusError(StatusCode.UNAVAILABLE, "the sensor is shutting down")
+            if self._live_holder() != run_id:
+                raise StatusError(
+                    StatusCode.FAILED_PRECONDITION, "the run has no lease: call Reserve first"
+                )
+            if self._firing:
+                raise StatusError(
+                    StatusCode.FAILED_PRECONDITION, "a stage is still under way: try again later"
+                )
+            return None
+
+    def start(self, instance_id: str, allocation: Allocation, request: list[Message]) -> Stage:
+        """The allocation's stage, which starts now unless it has before. `request` is its parts."""
+        name = (instance_id, allocation.run_id, allocation.stage)
+        stage = self.find(*name)
+        if stage is None:
+            # The checks run outside the lock, so that a slow one holds up no abort.
+            check_allocation(self._sensor.description, allocation)
+            self._sensor.check(allocation)
+            with self._lock:
+                stage = self.find(*name)
+                if stage is None:
+                    return self._launch(self._within_run_limit(allocation), request)
+        first = wire.decode_allocation(stage.request, self._sensor.description.shape)
+        if not all(np.array_equal(old, vars(allocation)[key]) for key, old in vars(first).items()):
+            raise StatusError(
+                StatusCode.ALREADY_EXISTS,
+                f"stage {stage.number} was started with another allocation: use a new run id",
+            )
+        return stage
+
+    def abort(self, run_id: str) -> bool:
+        """End the run's lease and stop its stage; return whether the stage is still firing."""
+        with self._lock:
+            self.release(run_id)
+            stage = self._firing
+            if stage is None or stage.run_id != run_id:
+                return False
+            if not stage.done.is_set() and self._interrupter is None:
+                log.info("run %s: aborting stage %d", one_line(run_id), stage.number)
+                self._sensor.aborted.set()
+                self._interrupter = threading.Thread(target=self._interrupt, daemon=True)
+                self._interrupter.start()
+            interrupter = self._interrupter
+        deadline = time.monotonic() + ABORT_WAIT_S
+        if interrupter is not None:
+            interrupter.join(ABORT_WAIT_S)
+        return not stage.done.wait(max(deadline - time.monotonic(), 0))
+
+    def close(self) -> None:
+        """Abort any stage, and start no more."""
+        with self._lock:
+            self._closed, stage = True, self._firing
+        if stage is not None:
+            self.abort(stage.run_id)
+        self._work.put(None)
+
+    def _live_holder(self) -> str:
+        firing = self._firing is not None and self._firing.run_id == self._holder
+        return self._holder if firing or self._clock() < self._expiry else ""
+
+    def _within_run_limit(self, allocation: Allocation) -> Allocation:
+        """Refuse pulses that pass a cell's limit for the run; under dwell, cap them instead."""
+        description = self._sensor.description
+        most = description.limits.cell_pulses_per_run
+        if most is None or not description.radar:
+            return allocation
+        kept = self._kept.get(allocation.run_id)
+        room = np.full(description.shape, most, np.int64)
+        if kept and kept.cell_pulses is not None:
+            room -= np.minimum(kept.cell_pulses, most)
+        least = allocation.floor if allocation.pulses is None else allocation.pulses
+        if least is not None and np.any(least > room):
+            raise InputError(f"a cell would pass its {most} pulses for the run: send fewer there")
+        if allocation.pulses is not None:
+            return allocation
+        ceiling = np.minimum(room, 2**31 - 1 if allocation.ceiling is None else allocation.ceiling)
+        return dataclasses.replace(allocation, ceiling=ceiling.astype(np.uint32))
+
+    def _launch(self, allocation: Allocation, request: list[Message]) -> Stage:
+        stage = self._firing = Stage(allocation.run_id, allocation.stage, request)
+        self._last_stage[stage.run_id] = stage.number
+        self._kept.setdefault(stage.run_id, _Kept()).stage = stage
+        self._kept.move_to_end(stage.run_id)
+        self._sensor.aborted.clear()
+        self._work.put((stage, allocation))
+        return stage
+
+    def _fire_stages(self) -> None:
+        while work := self._work.get():
+            self._fire(*work)
+            del work  # An idle sensor should not hold on to a grid.
+
+    def _fire(self, stage: Stage, allocation: Allocation) -> None:
+        run, fired = one_line(stage.run_id), allocation.pulses
+        try:
+            returns = self._sensor.acquire(allocation)
+            if not isinstance(returns, Returns):
+                raise DwellError(f"acquire gave {type(returns).__name__}: return a Returns")
+            # Encoding copies the arrays, so the driver is free to use its buffers again.
+            stage.answer = list(wire.encode_returns(returns))
+            if np.shape(returns.pulses) == tuple(self._sensor.description.shape):  # type: ignore[arg-type]
+                fired = np.asarray(returns.pulses)
+        except DwellError as error:
+            log.error("run %s: stage %d failed: %s", run, stage.number, error)
+            stage.failure = f"stage {stage.number} failed in the sensor: {error}"
+        except BaseException as error:
+            log.exception("run %s: stage %d failed", run, stage.number)
+            stage.failure = (
+                f"stage {stage.number} failed in the sensor with {type(error).__name__}: "
+                "see the sensor's log"
+            )
+        with self._lock:
+            self._count(stage.run_id, fired)
+            if self._holder == stage.run_id:
+                self._expiry = self._clock() + self._lease_s
+            if self._interrupter is None:
+                self._firing = None
+            stage.done.set()
+            stage.size = sum(map(_size, stage.request + stage.answer))
+            self._make_room()
+
+    def _interrupt(self) -> None:
+        try:
+            self._sensor.abort()
+        except Exception:
+            log.exception("the sensor's abort failed")
+        finally:
+            # The sensor stays busy until now, or a slow abort could stop the next run's stage.
+            with self._lock:
+                self._interrupter = None
+                if self._firing and self._firing.done.is_set():
+                    self._firing = None
+
+    def _count(self, run_id: str, fired: Counts | None) -> None:
+        if fired is not None and self._sensor.description.limits.cell_pulses_per_run is not None:
+            kept = self._kept.setdefault(run_id, _Kept())
+            before = 0 if kept.cell_pulses is None else kept.cell_pulses
+            kept.cell_pulses = before + fired.astype(np.int64)
+
+    def _make_room(self) -> None:
+        capacity = self._capacity
+        while len(self._kept) > 1 and (
+            len(self._kept) > capacity.answers
+            or sum(kept.size for kept in self._kept.values()) > capacity.answer_bytes
+        ):
+            # Runs whose answers are safely stored go first.
+            older = list(self._kept)[:-1]
+            del self._kept[next((run for run in older if not self._kept[run].stage), older[0])]
+
+
+def _size(part: Message) -> int:
+    """About how many bytes a part takes. ByteSize would serialise it."""
+    return len(getattr(part, "data", b"")) + getattr(part, "count", 0) // 8 + 256
