@@ -1,0 +1,140 @@
+"""`dwellctl calibrate`: make a schedule file."""
+
+import argparse
+import json
+import multiprocessing
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from dwell_api.errors import InputError
+from dwell_api.model import Floats
+from dwellctl.cli.model_options import add_model_options, add_objective_options, between
+from dwellctl.policies.calibration import DEFAULT_SAMPLES, calibrate, sobol_normals
+from dwellctl.policies.effort import parse_effort_function
+from dwellctl.policies.losses import parse_loss
+from dwellctl.policies.objective import Model, Objective
+from dwellctl.policies.table import Table, tables_to_json
+
+_SNRS_DB = np.arange(-10, 40.1, 2.5).tolist()
+
+
+@dataclass(frozen=True)
+class _Sweep:
+    """One calibration over SNR, for a worker."""
+
+    objective: Objective
+    models: list[Model]
+    stages: int
+    samples: int
+    seed: int
+    fixed_exponent: bool
+
+    def run(self) -> tuple[Floats, Floats]:
+        normals = sobol_normals(self.stages, self.samples, np.random.default_rng(self.seed))
+        return calibrate(self.objective, self.models, normals, fixed_exponent=self.fixed_exponent)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options. Those that take several values span the table's axes."""
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the JSON to write")
+    add_model_options(parser, several=True)
+    parser.add_argument(
+        "--snr",
+        type=between(-40, 80),
+        nargs="+",
+        default=_SNRS_DB,
+        metavar="DB",
+        help="SNRs under a uniform budget (default: -10 to 40 in steps of 2.5)",
+    )
+    add_objective_options(parser, several=True)
+    for flag, kind, default, about in (
+        ("--stages", between(2, 64, int), 10, "calibrate for 2 up to this many stages"),
+        ("--samples", between(64, 2**22, int), DEFAULT_SAMPLES, "simulated cells"),
+        ("--seed", between(0, 2**63 - 1, int), 0, "the seed of the samples"),
+        ("--workers", between(1, 1024, int), os.cpu_count() or 1, "processes"),
+    ):
+        parser.add_argument(
+            flag, type=kind, default=default, metavar="N", help=f"{about} (default: {default})"
+        )
+    parser.add_argument(
+        "--fixed-exponent", action="store_true", help="use the last stage's exponent throughout"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Calibrate every combination of the options, and write the file."""
+    effort_function = parse_effort_function(args.effort_function)
+    objectives = [Objective(parse_loss(loss), effort_function, args.nu) for loss in args.loss]
+    _check_destination(args.out, args.overwrite)
+    sparsities, spreads, snrs_db = (
+        tuple(sorted(set(axis))) for axis in (args.sparsity, args.spread, args.snr)
+    )
+    sweeps = [
+        _Sweep(
+            objective,
+            [
+                Model.at(sparsity, snr, spread, mean=args.mean, effort=args.pulses)
+                for snr in snrs_db
+            ],
+            args.stages,
+            args.samples,
+            args.seed,
+            args.fixed_exponent,
+        )
+        for objective, sparsity, spread in product(objectives, sparsities, spreads)
+    ]
+    shape = (len(objectives), len(sparsities), len(spreads), 2, len(snrs_db), args.stages - 1)
+    results = np.reshape(_run_sweeps(sweeps, args.workers), shape)
+    tables = [
+        Table(
+            objective=objective,
+            sparsities=sparsities,
+            spreads=spreads,
+            snrs_db=snrs_db,
+            openings=result[:, :, 0],
+            exponents=result[:, :, 1],
+        )
+        for objective, result in zip(objectives, results, strict=True)
+    ]
+    recorded = ("samples", "seed", "fixed_exponent", "mean", "pulses")
+    text = tables_to_json(tables, {name: getattr(args, name) for name in recorded})
+    partial = args.out.with_name(f".{args.out.name}.partial")
+    partial.write_text(text, encoding="utf-8")
+    partial.replace(args.out)
+    count = len(sweeps) * len(snrs_db) * (args.stages - 1)
+    if args.json:
+        print(json.dumps({"file": str(args.out), "schedules": count}))
+    else:
+        print(f"wrote {count} schedules; use them with --schedule {args.out}")
+    return 0
+
+
+def _check_destination(path: Path, overwrite: bool) -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder: give --out a file name, such as schedule.json")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists: choose another --out, or add --overwrite")
+    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise InputError(f"can't write in {path.parent}: give --out a file in a writable folder")
+
+
+def _run_sweeps(sweeps: list[_Sweep], workers: int) -> list[tuple[Floats, Floats]]:
+    workers = min(workers, len(sweeps))
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    results = []
+    print(f"calibrating {len(sweeps)} sweep(s) over SNR", file=sys.stderr)
+    try:
+        for result in pool.map(_Sweep.run, sweeps) if workers > 1 else map(_Sweep.run, sweeps):
+            results.append(result)
+            print(f"calibrated {len(results)} of {len(sweeps)}", file=sys.stderr)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results

@@ -1,0 +1,87 @@
+"""The options that describe a Gaussian model and an objective, for commands that need no sensor."""
+
+import argparse
+from collections.abc import Callable
+
+from dwellctl.policies.effort import EFFORT_CHOICES
+from dwellctl.policies.losses import LOSS_CHOICES
+from dwellctl.policies.objective import DEFAULT_SPREAD
+from dwellctl.settings import DEFAULT_SPARSITY
+
+
+def between(
+    low: float, high: float, kind: Callable[[str], float] = float
+) -> Callable[[str], float]:
+    """An argparse type for a number from `low` to `high`."""
+
+    def parse(text: str) -> float:
+        try:
+            if low <= (value := kind(text)) <= high:
+                return value
+        except ValueError:
+            pass
+        number = "a whole number" if kind is int else "a number"
+        raise argparse.ArgumentTypeError(f"{text!r} is not {number} from {low:g} to {high:g}")
+
+    return parse
+
+
+def add_model_options(
+    parser: argparse.ArgumentParser, *, several: bool = False, sparsity: float = DEFAULT_SPARSITY
+) -> None:
+    """Add --sparsity, --spread, --mean and --pulses. With `several`, the first two take lists."""
+    for flags, kind, default, about in (
+        (("--sparsity", "--p0"), between(1e-7, 0.99), sparsity, "the share of cells with a target"),
+        (
+            ("--spread",),
+            between(0.01, 100),
+            DEFAULT_SPREAD,
+            "amplitudes' deviation over their mean",
+        ),
+    ):
+        parser.add_argument(
+            *flags,
+            type=kind,
+            nargs="+" if several else None,
+            default=[default] if several else default,
+            metavar="X",
+            help=f"{about} (default: {default})",
+        )
+    parser.add_argument(
+        "--mean",
+        type=between(1e-12, 1e12),
+        default=1.0,
+        metavar="X",
+        help="a target's mean amplitude, in the units of a loss's parameter (default: 1)",
+    )
+    parser.add_argument(
+        "--pulses",
+        type=between(1e-6, 1e6),
+        default=1.0,
+        metavar="P",
+        help="the budget a cell; at a given SNR only an effort function feels it (default: 1)",
+    )
+
+
+def add_objective_options(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
+    """Add --loss, --effort-function and --nu. With `several`, --loss takes a list."""
+    parser.add_argument(
+        "--loss",
+        nargs="+" if several else None,
+        default=["mse"] if several else "mse",
+        metavar="NAME",
+        help=f"{LOSS_CHOICES} (default: mse)",
+    )
+    parser.add_argument(
+        "--effort-function",
+        default="linear",
+        metavar="NAME",
+        help=f"{EFFORT_CHOICES} (default: linear)",
+    )
+    parser.add_argument(
+        "--nu",
+        type=between(0.5, 1),
+        default=1.0,
+        metavar="X",
+        help="the weight of target cells against empty ones (default: 1)",
+    )

@@ -1,0 +1,50 @@
+"""Wei and Hero's generalised open-loop feedback control."""
+
+from dwellctl.policies.base import Decision, Observation, Problem
+from dwellctl.policies.bayesian import BayesianPolicy
+from dwellctl.policies.open_loop import open_loop_effort, warm_up_open_loop
+from dwellctl.policies.schedule import Schedule
+from dwellctl.policies.table import choose_table
+from dwellctl.policies.uniform import even_effort
+
+
+class Olfc(BayesianPolicy):
+    """Plan the whole remaining budget as if for one last stage, and spend a fraction of the plan."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.table = choose_table(problem.settings.schedule, self.objective)
+        self.schedule = self._look_up()
+        self.observed = False
+        warm_up_open_loop(self.objective)
+
+    def decide(self, stage: int, left: float) -> Decision:
+        return self.spend(stage, left, self.schedule.fractions[stage])
+
+    def spend(self, stage: int, left: float, fraction: float) -> Decision:
+        """Plan a stage that takes `fraction` (beta) of what is left."""
+        if not self.observed and self.problem.settings.prior_map is None:
+            return even_effort(self.problem, fraction * left)
+        effort = open_loop_effort(
+            self.objective,
+            self.belief or self.prior_belief(self.model.priors()),
+            left,
+            fraction=fraction,
+            exponent=self.schedule.exponents[stage],
+            stages_left=self.problem.settings.stages - stage,
+        )
+        return Decision(effort=effort, total=fraction * left)
+
+    def observe(self, observation: Observation) -> None:
+        nominal = self.belief is None
+        super().observe(observation)
+        self.observed = True
+        if nominal:
+            self.schedule = self._look_up()
+
+    def notes(self) -> list[str]:
+        return self.table.caveats(self.objective, self.model, self.problem.settings.stages)
+
+    def _look_up(self) -> Schedule:
+        stages = self.problem.settings.stages
+        return self.table.schedule(self.model, stages, self.objective.loss.exponent)
