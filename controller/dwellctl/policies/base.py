@@ -94,8 +94,10 @@ class Policy(ABC):
     #: Whether a dwell sensor gives this policy all that it needs.
     takes_dwell: ClassVar[bool] = True
     #: Whether `Decision.effort` is meant cell by cell. If not, it is meant for targets' centres,
-    #: and a radar spreads it over the template's support. The same goes for `probability`.
+    #: and a radar spreads it over the template's support.
     per_cell: ClassVar[bool] = False
+    #: Whether a radar's pulses go to the cells that have had the fewest, whatever the effort says.
+    evens_out: ClassVar[bool] = False
     #: Whether `observe` should be called for a radar, which costs a filter pass.
     filters: ClassVar[bool] = True
 

@@ -1,0 +1,78 @@
+"""Kernels for `policies.belief` and `policies.waterfill`."""
+
+from typing import Any
+
+import numpy as np
+
+from dwellctl.kernels.compile import REAL, SINGLE, band_kernel, reads, writes
+from dwellctl.kernels.elementary import exp32, f32, log32
+
+#: Weights stop at exp(-60), far from underflow, so that a hopeless scene still spreads its effort.
+LEAST_LOG_WEIGHT = -60.0
+
+_IN, _OUT = reads("float32"), writes("float32")
+
+
+@band_kernel(_IN, _IN, SINGLE, SINGLE, _OUT, _OUT, _OUT)
+def update(
+    start: int,
+    stop: int,
+    values: Any,
+    effort: Any,
+    background: float,
+    per_deviation: float,
+    log_odds: Any,
+    mean: Any,
+    precision: Any,
+) -> None:
+    """The paper's state recursion, with amplitudes in noise deviations."""
+    for row in range(start, stop):
+        for column in range(values.shape[1]):
+            spent = effort[row, column]
+            seen = (values[row, column] - background) * per_deviation if spent > 0 else f32(0)
+            before = precision[row, column]
+            after = before + spent
+            kept = before / after
+            surprise = seen - mean[row, column]
+            evidence = log32(kept) + spent * (seen * seen - kept * surprise * surprise)
+            log_odds[row, column] += f32(0.5) * evidence
+            mean[row, column] += spent / after * surprise
+            precision[row, column] = after
+
+
+@band_kernel(_IN, SINGLE, _OUT)
+def powered_probability(start: int, stop: int, log_odds: Any, exponent: float, out: Any) -> None:
+    """p ** exponent, and 0 where the log-odds are minus infinity."""
+    for row in range(start, stop):
+        for column in range(out.shape[1]):
+            odds = log_odds[row, column]
+            lesser = exp32(max(-abs(odds), f32(LEAST_LOG_WEIGHT)))
+            log_chance = min(max(odds, f32(-1e30)), f32(0)) - log32(f32(1) + lesser)
+            weight = exp32(max(exponent * log_chance, f32(LEAST_LOG_WEIGHT)))
+            out[row, column] = weight if odds > f32(-np.inf) else f32(0)
+
+
+@band_kernel(_IN, _IN, REAL, writes("float64"), sums=True)
+def active_sums(
+    start: int, stop: int, weights: Any, precision: Any, level: float, sums: Any
+) -> None:
+    """Each row's sums of weight and of precision, over the cells that lie under `level`."""
+    for row in range(start, stop):
+        weight_sum = precision_sum = 0.0
+        for column in range(weights.shape[1]):
+            weight, floor = np.float64(weights[row, column]), np.float64(precision[row, column])
+            active = level * weight > floor
+            weight_sum += weight if active else 0.0
+            precision_sum += floor if active else 0.0
+        sums[0, row], sums[1, row] = weight_sum, precision_sum
+
+
+@band_kernel(_IN, _IN, REAL, REAL, _OUT)
+def fill(
+    start: int, stop: int, weights: Any, precision: Any, level: float, scale: float, out: Any
+) -> None:
+    """scale * max(level * weights - precision, 0)."""
+    for row in range(start, stop):
+        for column in range(out.shape[1]):
+            depth = level * weights[row, column] - precision[row, column]
+            out[row, column] = scale * depth if depth > 0 else 0.0

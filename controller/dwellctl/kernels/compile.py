@@ -1,0 +1,44 @@
+"""How kernels are compiled.
+
+Each kernel states its argument types, so it is compiled (or loaded from numba's cache) when its
+module is imported, and never between two stages.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+from numba import types
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+INT, REAL, SINGLE = types.int64, types.float64, types.float32
+
+
+def reads(dtype: str, dimensions: int = 2) -> Any:
+    """The type of a C-ordered array that a kernel only reads."""
+    return types.Array(getattr(types, dtype), dimensions, "C", readonly=True)
+
+
+def writes(dtype: str, dimensions: int = 2) -> Any:
+    """The type of a C-ordered array that a kernel writes."""
+    return types.Array(getattr(types, dtype), dimensions, "C")
+
+
+def band_kernel(*arguments: Any, sums: bool = False) -> Callable[[Function], Function]:
+    """Compile `kernel(start, stop, *arguments)`, which works on rows `start` to `stop`.
+
+    With `sums`, the compiler may reorder additions, which lets it vectorise a sum along a row.
+    """
+    return numba.njit(
+        types.void(INT, INT, *arguments),
+        cache=True,
+        nogil=True,
+        error_model="numpy",
+        fastmath={"contract", "reassoc", "nsz"} if sums else {"contract"},
+    )
+
+
+def inlined(function: Function) -> Function:
+    """Compile a helper into the kernels that call it."""
+    return numba.njit(inline="always", error_model="numpy")(function)

@@ -1,0 +1,44 @@
+"""The exact solution of the open-loop problem for a power-law loss."""
+
+import numpy as np
+
+from dwell_api.model import Floats
+from dwellctl.kernels import belief as kernels
+from dwellctl.kernels.threads import in_bands
+from dwellctl.policies.base import Grid
+from dwellctl.policies.belief import as_rows
+
+
+def water_fill(weights: Floats, precision: Floats, budget: float, scale: float = 1.0) -> Grid:
+    """Return scale * max(level * weights - precision, 0), at the level (C) that spends `budget`.
+
+    With weights p ** (2 / (q + 2)), the unscaled effort minimises the sum of
+    p / (precision + effort) ** (q / 2). If no weight is positive, no effort is given.
+    """
+    rows, floors = as_rows(weights), as_rows(precision)
+    out = np.empty(weights.shape, np.float32)
+    level = water_level(rows, floors, budget)
+    in_bands(kernels.fill, len(rows), rows.size, rows, floors, level, scale, as_rows(out))
+    return out
+
+
+def water_level(weights: Grid, precision: Grid, budget: float) -> float:
+    """Find the level without a sort.
+
+    The effort spent is convex and piecewise linear in the level, so Newton's method from above
+    only ever drops cells, and ends on the exact root after a few passes.
+    """
+    sums = np.empty((2, len(weights)))
+    level = 1e200
+    while True:
+        # The pass is so light that a second thread pays only on a large grid.
+        in_bands(
+            kernels.active_sums, len(weights), weights.size // 4, weights, precision, level, sums
+        )
+        weight_sum, precision_sum = sums.sum(axis=1).tolist()
+        if weight_sum == 0:
+            return 0.0
+        lower = (budget + precision_sum) / weight_sum
+        if not lower < level:
+            return level
+        level = lower
