@@ -1,0 +1,74 @@
+"""A beam that lights a block of cells with each pulse."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dwell_api.model import Counts, Description, Mask
+
+
+def grid_shape(description: Description) -> tuple[int, int]:
+    """The sensor's rows and columns; a line is one row."""
+    return (1, *description.shape)[-2], description.shape[-1]
+
+
+def block_maxima(grid: NDArray[Any], beam: tuple[int, int]) -> NDArray[Any]:
+    """The largest value in each block of a 2-D grid. With a one-cell beam, the grid itself."""
+    for axis, size in enumerate(beam):
+        if size > 1:
+            grid = np.maximum.reduceat(grid, np.arange(0, grid.shape[axis], size), axis=axis)
+    return grid
+
+
+def count_pulses(pulses: Counts, beam: tuple[int, int]) -> int:
+    """How many pulses give these counts on the cells: each lights a whole block."""
+    return int(block_maxima(np.atleast_2d(pulses), beam).sum(dtype=np.uint64))
+
+
+class Footprint:
+    """Where a sensor may point, by cells and by beam positions (blocks).
+
+    Attributes:
+        usable: The cells that may be lit and have data; None if all.
+        open_blocks: The blocks that hold such a cell; None if all.
+        cells: How many cells are usable.
+        blocks: How many blocks are open.
+    """
+
+    def __init__(self, description: Description) -> None:
+        self.shape, self.beam = grid_shape(description), description.limits.beam
+        self.block_shape = (-(-self.shape[0] // self.beam[0]), -(-self.shape[1] // self.beam[1]))
+        self.usable: Mask | None = None
+        self.open_blocks: Mask | None = None
+        self.cells = self.shape[0] * self.shape[1]
+        self.blocks = self.block_shape[0] * self.block_shape[1]
+        forbidden, no_data = description.limits.forbidden, description.no_data
+        if forbidden is None and no_data is None:
+            return
+        usable = np.ones(self.shape, bool)
+        if forbidden is not None:
+            usable &= ~self._expand(self.to_blocks(np.asarray(forbidden, bool)))
+        if no_data is not None:
+            usable &= ~np.asarray(no_data, bool).reshape(self.shape)
+        if not usable.all():
+            self.usable, self.open_blocks = usable, self.to_blocks(usable)
+            self.cells = int(np.count_nonzero(usable))
+            self.blocks = int(np.count_nonzero(self.open_blocks))
+
+    def to_blocks(self, grid: NDArray[Any]) -> NDArray[Any]:
+        """The largest value in each block of a grid-shaped array."""
+        return block_maxima(grid.reshape(self.shape), self.beam)
+
+    def to_cells(self, counts: NDArray[Any]) -> NDArray[Any]:
+        """Each usable cell's count, from its block's."""
+        cells = self._expand(counts)
+        return cells if self.usable is None else cells * self.usable
+
+    def _expand(self, blocks: NDArray[Any]) -> NDArray[Any]:
+        if self.beam == (1, 1):
+            return blocks
+        rows, columns = (
+            np.arange(n) // size for n, size in zip(self.shape, self.beam, strict=True)
+        )
+        return blocks[np.ix_(rows, columns)]

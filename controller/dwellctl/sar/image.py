@@ -1,0 +1,37 @@
+"""The maximum-likelihood image."""
+
+import numpy as np
+
+from dwell_api.model import Mask
+from dwellctl.kernels import imaging as kernels
+from dwellctl.kernels.threads import in_bands
+from dwellctl.policies.base import Echoes, Grid, Pulses
+
+
+def add_stage(echoes: Echoes, fired: Pulses, means: Grid) -> None:
+    """Add a stage's pulses and mean returns to the run's sums."""
+    in_bands(kernels.accumulate, len(fired), fired.size, fired, means, echoes.pulses, echoes.sums)
+
+
+def ml_image(echoes: Echoes) -> Grid:
+    """sum(pulses * mean) / sum(pulses) where a pulse fell, and filled from neighbours elsewhere."""
+    observed = echoes.pulses > 0
+    image = np.zeros(observed.shape, np.float32)
+    np.divide(echoes.sums, echoes.pulses, out=image, where=observed, casting="same_kind")
+    fill_unobserved(image, observed)
+    return image
+
+
+def fill_unobserved(image: Grid, observed: Mask) -> None:
+    """Fill the cells that were not observed, in place, with a weighted mean of those that were.
+
+    A cell takes its observed neighbours' mean, blended with the same fill at half the resolution,
+    so a hole of any size closes smoothly. With nothing observed, the image stays as it is.
+    """
+    if observed.all() or not observed.any():
+        return
+    shape = (-(-image.shape[0] // 2), -(-image.shape[1] // 2))
+    coarse, known = np.empty(shape, np.float32), np.empty(shape, bool)
+    in_bands(kernels.halve, len(coarse), image.size, image, observed, coarse, known)
+    fill_unobserved(coarse, known)
+    in_bands(kernels.fill, len(image), 4 * image.size, observed, coarse, image)
