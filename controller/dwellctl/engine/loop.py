@@ -1,0 +1,313 @@
+"""The staged loop, as ask and tell. The service, the studies, replay and resume all drive it."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dwell_api.errors import ContractError, DwellError
+from dwell_api.model import Allocation, Description, Returns
+from dwellctl.engine.advice import advise
+from dwellctl.engine.checks import ReturnsCheck, priors_are_sound
+from dwellctl.engine.ledger import Ledger, compute_budget
+from dwellctl.engine.request import choose_kind, pose_problem, with_overrides
+from dwellctl.policies.base import Decision, Echoes, Grid, Observation, Policy, Problem, Pulses
+from dwellctl.policies.registry import find_policy
+from dwellctl.sar.beam import count_pulses
+from dwellctl.sar.detections import Detection, detect, measured_to
+from dwellctl.sar.dwell import DwellFrontEnd
+from dwellctl.sar.image import add_stage, ml_image
+from dwellctl.sar.priors import estimate_priors
+from dwellctl.sar.uncertainty import standard_error
+from dwellctl.settings import Settings
+
+
+@dataclass(frozen=True)
+class StageRecord:
+    """A finished stage.
+
+    Attributes:
+        stage: Its number, from 1.
+        asked: The pulses (or effort) that it was given.
+        spent: Those that count against the budget.
+        lost: Whether its returns never came.
+        decision_s: The computing from holding the previous returns to holding its allocation.
+    """
+
+    stage: int
+    asked: float
+    spent: float
+    lost: bool
+    decision_s: float
+
+
+class Loop:
+    """One run's state. It only computes: the same inputs give the same bits.
+
+    Args:
+        description: The sensor.
+        settings: How to spend the budget.
+        run_id: Copied into each allocation.
+        policy: Makes a policy in place of the named one, as studies do for the oracle.
+
+    Raises:
+        InputError: If the request can't be met.
+    """
+
+    def __init__(
+        self,
+        description: Description,
+        settings: Settings,
+        run_id: str = "",
+        policy: Callable[[Problem], Policy] | None = None,
+    ) -> None:
+        self.description, self.settings, self.run_id = description, settings, run_id
+        make_policy = policy or find_policy(settings.policy)
+        self._front = DwellFrontEnd(description)
+        footprint = self.footprint = self._front.footprint
+        self.budget = compute_budget(description, settings, footprint)
+        self.problem = pose_problem(description, settings, footprint, self.budget)
+        self.priors = self.problem.priors
+        self._ledger = (
+            Ledger(description, settings, footprint, int(self.budget))
+            if description.radar
+            else None
+        )
+        self.policy = make_policy(self.problem)
+        self.kind = choose_kind(description, settings, self.policy.takes_dwell)
+        if self.kind == "pulses":
+            self._front.template = self.problem.template
+        self.policy.warm_up()
+        radar_shape, other_shape = (footprint.shape, (0, 0))[:: 1 if description.radar else -1]
+        self.echoes = Echoes(pulses=np.zeros(radar_shape, np.uint32), sums=np.zeros(radar_shape))
+        self._effort = np.zeros(other_shape, np.float32)
+        self.records: list[StageRecord] = []
+        self.spent: float = 0
+        self.done = self.stopped_early = False
+        self._pending: Allocation | None = None
+        self._checked: Returns | None = None
+        self._thinking_s = 0.0
+
+    @property
+    def stage(self) -> int:
+        """How many stages are finished."""
+        return len(self.records)
+
+    def ask(self) -> Allocation:
+        """The next stage's allocation; the same one until it is told or lost."""
+        if self._pending is None:
+            if self.done:
+                raise DwellError("the run has no further stage: take its image")
+            started = time.perf_counter()
+            self._pending = self._allocate()
+            self._thinking_s += time.perf_counter() - started
+        return self._pending
+
+    def adopt(self, allocation: Allocation) -> None:
+        """Take a recorded allocation as the next stage's, in place of deciding."""
+        if allocation.stage != self.stage + 1:
+            raise DwellError(f"stage {allocation.stage} is out of turn: {self.stage + 1} is next")
+        self._pending, self._checked, self.done, self.stopped_early = allocation, None, False, False
+
+    def check(self, returns: Returns) -> Returns:
+        """Return the form of `returns` to record, or raise `ContractError`. No state changes."""
+        if returns is not self._checked:
+            started = time.perf_counter()
+            self._checked = ReturnsCheck(self.description, self.footprint, self._asked())(returns)
+            self._checking_s = time.perf_counter() - started
+        assert self._checked is not None
+        return self._checked
+
+    def tell(self, returns: Returns) -> None:
+        """Take in the pending stage's returns. What the sensor did not fire stays in the budget."""
+        allocation, returns = self._asked(), self.check(returns)
+        started = time.perf_counter() - self._checking_s
+        observation = self._observation(allocation, returns)
+        if self._ledger is not None:
+            assert returns.means is not None
+            fired = self._grid(
+                allocation.pulses if returns.pulses is None else returns.pulses, np.uint32
+            )
+            spent = (
+                allocation.total
+                if returns.pulses is None
+                else count_pulses(fired, self.footprint.beam)
+            )
+            self._ledger.charge(int(spent), fired)
+            add_stage(self.echoes, fired, self._grid(returns.means))
+            self.policy.observe_echoes(self.echoes)
+        else:
+            effort = self._grid(allocation.effort if returns.effort is None else returns.effort)
+            self._effort += effort
+            spent = allocation.total
+            if returns.effort is not None:
+                spent = min(float(effort.sum(dtype=np.float64)), spent)
+        if observation is not None:
+            self.priors = observation.priors
+            self.policy.observe(observation)
+        self._finish(allocation, spent, lost=False)
+        goal = self.settings.until_error
+        if goal is not None and not self.done and self._floor_is_met():
+            chances = self.policy.probability()
+            if chances is not None and measured_to(
+                chances, self.echoes, self.problem.template, goal
+            ):
+                self.done = self.stopped_early = True
+        self._thinking_s = time.perf_counter() - started
+
+    def lose(self) -> None:
+        """Give up the pending stage, which may have fired: its pulses count as spent."""
+        allocation = self._asked()
+        if self._ledger is not None:
+            most = allocation.ceiling if allocation.pulses is None else allocation.pulses
+            cells = None if most is None else self._grid(most, np.uint32)
+            self._ledger.charge(int(allocation.total), cells)
+        self._finish(allocation, allocation.total, lost=True)
+
+    def image(self) -> Grid:
+        """The ML image; for a sensor that is no radar, the posterior mean given a target."""
+        image = ml_image(self.echoes) if self.description.radar else self.policy.estimate()
+        if image is None:
+            prior = self.priors.background + self.priors.mean if self.priors else 0
+            image = np.full(self.footprint.shape, prior, np.float32)
+        return self._result(image)
+
+    def pulses(self) -> Pulses:
+        """The pulses recorded on each cell; none for a sensor that is no radar."""
+        if not self.description.radar:
+            return np.zeros(self.description.shape, np.uint32)
+        return self.echoes.pulses.reshape(self.description.shape).copy()
+
+    def effort(self) -> Grid:
+        """The effort recorded on each cell; for a radar, its pulses."""
+        effort = self.echoes.pulses if self.description.radar else self._effort
+        return effort.astype(np.float32).reshape(self.description.shape)
+
+    def probability(self) -> Grid | None:
+        """Each cell's chance of lying on a target, if the policy keeps one."""
+        chances = self.policy.probability()
+        return None if chances is None else self._result(chances)
+
+    def standard_error(self) -> Grid | None:
+        """The image's standard error, NaN where no pulse fell; None if the sensor is no radar."""
+        if not self.description.radar:
+            return None
+        return self._result(standard_error(self.echoes, self.description.signed))
+
+    def detections(self) -> list[Detection]:
+        """The targets that a radar's policy believes in."""
+        chances = self.policy.probability() if self.description.radar else None
+        return [] if chances is None else detect(chances, self.echoes, self.problem.template)
+
+    def unobserved_fraction(self) -> float:
+        """The share of the cells with data that were never measured."""
+        seen = np.count_nonzero(self.echoes.pulses if self.description.radar else self._effort)
+        no_data = self.description.no_data
+        cells = np.prod(self.description.shape) - (0 if no_data is None else no_data.sum())
+        return float(1 - seen / cells)
+
+    def warnings(self) -> list[str]:
+        """What the user should know of the run so far, in plain words."""
+        return advise(self) + self.policy.notes()
+
+    def _asked(self) -> Allocation:
+        if self._pending is None:
+            raise ContractError("no stage is waiting for returns: ask for one first")
+        return self._pending
+
+    def _grid(self, array: Any, dtype: Any = np.float32) -> NDArray[Any]:
+        return np.require(array, dtype, ("C", "A")).reshape(self.footprint.shape)
+
+    def _result(self, grid: Grid) -> Grid:
+        grid, no_data = grid.reshape(self.description.shape), self.description.no_data
+        return grid if no_data is None else np.where(no_data, np.float32(np.nan), grid)
+
+    def _floor_is_met(self) -> bool:
+        pulses, usable = self.echoes.pulses, self.footprint.usable
+        least = self.settings.min_pulses
+        return not least or bool((pulses if usable is None else pulses[usable]).min() >= least)
+
+    def _finish(self, allocation: Allocation, spent: float, lost: bool) -> None:
+        asked = allocation.total
+        if self._ledger is not None:
+            asked, spent = int(asked), int(spent)
+        self.records.append(StageRecord(allocation.stage, asked, spent, lost, self._thinking_s))
+        self.spent += spent
+        self._pending, self._checked, self._thinking_s = None, None, 0.0
+        exhausted = self._ledger.exhausted() if self._ledger else self.spent >= self.budget
+        self.done = self.stage >= self.settings.stages or exhausted
+
+    def _observation(self, allocation: Allocation, returns: Returns) -> Observation | None:
+        """The stage in the Gaussian model, or None if the policy has no use for it."""
+        if self.description.radar and not self.policy.filters:
+            return None
+        if returns.observations is None:
+            fired = allocation.pulses if returns.pulses is None else returns.pulses
+            assert fired is not None and returns.means is not None
+            values, effort = self._front.filter(fired, returns.means)
+        else:
+            values = self._grid(returns.observations)
+            effort = self._grid(allocation.effort if returns.effort is None else returns.effort)
+        priors = self.priors
+        if priors is None:
+            found = returns.priors or estimate_priors(values, effort, self.problem.sparsity)
+            if found is None:
+                return None
+            priors = with_overrides(found, self.settings)
+            priors = priors if priors_are_sound(priors) else found
+        return Observation(values=values, effort=effort, priors=priors)
+
+    def _allocate(self) -> Allocation:
+        footprint, shape = self.footprint, self.description.shape
+        left, stages_left = self.budget - self.spent, self.settings.stages - self.stage
+        cells_a_pulse = footprint.cells / footprint.blocks
+        decision = self.policy.decide(self.stage, left * cells_a_pulse)
+        wanted = left if stages_left == 1 else min(decision.total / cells_a_pulse, left)
+        seed = int(np.random.SeedSequence([self.settings.seed, self.stage]).generate_state(1)[0])
+        rate = self.description.limits.pulse_rate_hz
+        fields: dict[str, Any] = {
+            "run_id": self.run_id,
+            "stage": self.stage + 1,
+            "dither_seed": seed,
+            "pulse_interval_s": None if rate is None else 1 / rate,
+        }
+        if self.kind == "dwell" and self.priors is None:
+            fields["sparsity"] = self.problem.sparsity
+        if self._ledger is None:
+            return Allocation(
+                total=wanted, effort=_scaled(decision, wanted).reshape(shape), **fields
+            )
+
+        bounds = self._ledger.bound(
+            round(wanted), stages_left, self.echoes.pulses, seed, self.policy.evens_out
+        )
+        total, floor, ceiling = bounds.total, bounds.floor, bounds.ceiling
+        capped = self._ledger.exposure is not None and self.description.template is not None
+        if self.kind == "pulses" or self.policy.per_cell or capped:
+            weights = (
+                decision.effort if self.policy.per_cell else self._front.spread(decision.effort)
+            )
+            pulses = self._front.round(weights, total, floor, ceiling, seed)
+            if self.kind == "pulses":
+                return Allocation(
+                    total=total, pulses=footprint.to_cells(pulses).reshape(shape), **fields
+                )
+            if self.policy.per_cell:
+                floor = pulses
+            if ceiling is not None:
+                # A lost stage is charged its whole ceiling, so keep that near what will fall.
+                ceiling = np.minimum(ceiling, pulses + 1)
+        for name, bound in (("floor", floor), ("ceiling", ceiling)):
+            if bound is not None:
+                fields[name] = footprint.to_cells(bound).reshape(shape)
+        effort = _scaled(decision, total * cells_a_pulse)
+        return Allocation(total=total, effort=effort.reshape(shape), **fields)
+
+
+def _scaled(decision: Decision, total: float) -> Grid:
+    if decision.total in (total, 0):
+        return decision.effort
+    return decision.effort * np.float32(total / decision.total)

@@ -1,0 +1,101 @@
+"""From a sensor's description and a user's settings to the problem that a policy solves."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dwell_api.errors import InputError
+from dwell_api.model import Description, Kind, Priors
+from dwellctl.engine.checks import priors_are_sound
+from dwellctl.policies.base import Grid, Problem
+from dwellctl.sar.beam import Footprint
+from dwellctl.sar.template import check_template, oval_template
+from dwellctl.settings import DEFAULT_SPARSITY, Settings
+
+
+def pose_problem(
+    description: Description, settings: Settings, footprint: Footprint, budget: float
+) -> Problem:
+    """Gather what a policy may know, refusing settings that don't fit this sensor."""
+    if not description.radar:
+        for name in ("template", "target_size", "min_pulses", "until_error"):
+            value = getattr(settings, name)
+            if value is not None and np.any(value):
+                flag = name.replace("_", "-")
+                raise InputError(f"--{flag} is for a radar, and this sensor is none: leave it out")
+    sparsity = settings.sparsity or (description.priors and description.priors.sparsity)
+    if settings.prior_map is not None:
+        chances = np.asarray(settings.prior_map, np.float32)
+        if np.atleast_2d(chances).shape != footprint.shape:
+            raise InputError(
+                f"the prior map has shape {chances.shape}: give one with the sensor's, "
+                f"{tuple(description.shape)}"
+            )
+        sparsity = sparsity or min(max(float(np.nanmean(chances)), 1e-6), 0.5)
+        chances = np.where(np.isnan(chances), np.float32(sparsity), chances)
+        settings = replace(settings, prior_map=chances.reshape(footprint.shape))
+    return Problem(
+        settings=settings,
+        shape=footprint.shape,
+        cells=footprint.cells,
+        usable=footprint.usable,
+        budget=budget * footprint.cells / footprint.blocks,
+        radar=description.radar,
+        sparsity=sparsity or DEFAULT_SPARSITY,
+        priors=_priors_in_advance(description, settings),
+        template=_template(description, settings),
+    )
+
+
+def choose_kind(description: Description, settings: Settings, takes_dwell: bool) -> Kind:
+    """Dwell if the sensor takes it, the policy allows it and no template was given; else pulses."""
+    if not takes_dwell and not description.radar:
+        raise InputError(f"{settings.policy} is for a radar, and this sensor is none: use olfc")
+    own_template = settings.template is not None or settings.target_size is not None
+    dwell = "dwell" in description.kinds and takes_dwell
+    kind = settings.send or (
+        "dwell" if dwell and not (own_template and "pulses" in description.kinds) else "pulses"
+    )
+    if not takes_dwell and (kind == "dwell" or "pulses" not in description.kinds):
+        raise InputError(
+            f"{settings.policy} needs raw returns: use --send pulses with a sensor that takes "
+            "them, or choose olfc"
+        )
+    if kind not in description.kinds:
+        raise InputError(f"the sensor does not take {kind}: use --send {description.kinds[0]}")
+    return kind
+
+
+def with_overrides(priors: Priors, settings: Settings) -> Priors:
+    """`priors`, with the parts that the user gave put in."""
+    deviation = settings.prior_deviation
+    return replace(
+        priors,
+        mean=priors.mean if settings.prior_mean is None else settings.prior_mean,
+        variance=priors.variance if deviation is None else deviation * deviation,
+        noise_variance=settings.noise_variance or priors.noise_variance,
+    )
+
+
+def _priors_in_advance(description: Description, settings: Settings) -> Priors | None:
+    """The sensor's priors; or the user's, if whole, except that a radar's background is unknown."""
+    given = (settings.prior_mean, settings.prior_deviation, settings.noise_variance)
+    priors = description.priors
+    if priors is None and not description.radar and None not in given:
+        priors = Priors(mean=1, variance=1, noise_variance=1)
+    if priors is None:
+        return None
+    priors = with_overrides(priors, settings)
+    if not priors_are_sound(priors):
+        raise InputError(
+            "the priors are out of range: give a mean, deviation and noise variance in the "
+            "sensor's units"
+        )
+    return priors
+
+
+def _template(description: Description, settings: Settings) -> Grid:
+    if settings.target_size is not None:
+        return oval_template(settings.target_size, description.shape)
+    chosen = description.template if settings.template is None else settings.template
+    return check_template(chosen, description.shape)
