@@ -1,0 +1,199 @@
+"""The one reader for scenes, templates, masks and prior maps. It goes by content, not by name."""
+
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from dwell_api.errors import InputError
+from dwell_api.model import Floats, Georeference, Mask
+from dwellctl.files.bands import Layout, Plane, read_plane
+from dwellctl.files.choose import Role, open_raster, printable
+from dwellctl.files.geotiff import shift_georeference
+from dwellctl.files.options import ReadOptions, Window
+from dwellctl.files.raster import Raster, shape_to_text
+from dwellctl.files.values import convert, is_complex
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Scene:
+    """An image, and how it was read.
+
+    Attributes:
+        values: Rows x columns, linear and not negative; NaN where there is no data.
+        georeference: Where `values` lies, if the file says.
+        format: The file's format.
+        variable: The array's name in the file, if it has one.
+        stored_type: Its type in the file.
+        stored_shape: Its rows and columns before any crop.
+        window: The part of those that `values` holds.
+        scale: What the stored values were taken as: linear, amplitude, db or complex.
+        notes: What else was done to read it.
+        warnings: What may not be as the user expects. These are also logged.
+    """
+
+    values: Floats
+    georeference: Georeference | None
+    format: str
+    variable: str
+    stored_type: str
+    stored_shape: tuple[int, int]
+    window: Window
+    scale: str
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def no_data(self) -> Mask | None:
+        """True where there is no data; None if every cell has some."""
+        return np.isnan(self.values) if np.isnan(self.values.min()) else None
+
+
+def read_scene(
+    path: str | Path, options: ReadOptions | None = None, dtype: DTypeLike = np.float32
+) -> Scene:
+    """Read a scene. Here and below, `path` may be FILE:VARIABLE."""
+    options = options or ReadOptions()
+    with open_raster(path, options.variable, "scene") as (name, raster):
+        layout = Layout(raster, options.crop)
+        plane = read_plane(layout, options.band)
+        values = np.empty(layout.shape, dtype)
+        convert(raster, plane, options, values)
+        return Scene(
+            values=values,
+            georeference=locate(layout),
+            format=name,
+            variable=printable(raster.name),
+            stored_type=raster.type_name,
+            stored_shape=layout.full_shape,
+            window=layout.window,
+            scale="complex" if is_complex(raster, plane) else options.scale or "linear",
+            notes=tuple(map(printable, raster.notes)),
+            warnings=log_warnings(path, raster),
+        )
+
+
+def read_template(path: str | Path, scale: str | None = None) -> Floats:
+    """Read a target's look: rows x columns, float32, 0 where it has no data."""
+    with open_raster(path, None, "template") as (_, raster):
+        values = _read_values(Layout(raster, None), "template", scale)
+        if values.min() < 0:
+            raise InputError("it has negative values: give linear ones, with 0 off the target")
+        if not values.any():
+            raise InputError("it is all zero: give an image of one target, bright on dark")
+        log_warnings(path, raster)
+        return values
+
+
+def read_mask(
+    path: str | Path, shape: tuple[int, ...] | None = None, *, scene: Scene | None = None
+) -> Mask:
+    """Read a mask: true where it is not zero, black, transparent or no-data.
+
+    It must have the `shape` or the `scene`'s, if either is given. One of a cropped scene's whole
+    size is cropped with it.
+    """
+    with open_raster(path, None, "mask") as (_, raster):
+        crop = scene.window if scene and _full_shape(raster) == scene.stored_shape else None
+        layout = Layout(raster, crop)
+        shape = _fit_shape(layout, scene.values.shape if scene else shape)
+        plane = read_plane(layout, None, any_colour=True)
+        mask = _to_mask(raster, plane)
+        log_warnings(path, raster)
+        return mask.reshape(shape)
+
+
+def read_prior_map(path: str | Path, shape: tuple[int, ...] | None = None) -> Floats:
+    """Read each cell's chance of a target, as float32; 0 where the map has no data.
+
+    In an 8- or 16-bit picture white is 1. With no `shape`, a vector comes back 1-D.
+    """
+    with open_raster(path, None, "prior map") as (_, raster):
+        layout = Layout(raster, None)
+        shape = _fit_shape(layout, shape)
+        chances = _read_values(layout, "prior map")
+        if chances.max() > 1 and raster.dtype.name in ("uint8", "uint16"):
+            chances /= np.iinfo(raster.dtype).max
+        if chances.min() < 0 or not 0 < chances.max() <= 1:
+            raise InputError(
+                f"its values run from {chances.min():g} to {chances.max():g}: "
+                "give chances from 0 to 1, some above 0"
+            )
+        log_warnings(path, raster)
+        return chances.reshape(shape)
+
+
+def locate(layout: Layout) -> Georeference | None:
+    """Return where the layout's window lies."""
+    georeference, (rows, columns) = layout.raster.georeference, layout.window
+    return georeference and shift_georeference(georeference, rows.start, columns.start)
+
+
+def log_warnings(path: str | Path, raster: Raster) -> tuple[str, ...]:
+    """Log each of the raster's warnings once, and return them."""
+    warnings = tuple(dict.fromkeys(map(printable, raster.warnings)))
+    for warning in warnings:
+        logger.warning("warning: %s: %s", path, warning)
+    return warnings
+
+
+def _read_values(layout: Layout, role: Role, scale: str | None = None) -> Floats:
+    """Read signed values with 0 for no-data, for a role that has no --band to offer."""
+    try:
+        plane = read_plane(layout, None)
+    except InputError as error:
+        if "--band" not in str(error):
+            raise
+        raise InputError(f"it has colours or bands: save the {role} as one grey image") from None
+    values = np.empty(layout.shape, np.float32)
+    convert(layout.raster, plane, ReadOptions(scale=scale), values, signed=True)
+    values[np.isnan(values)] = 0
+    return values
+
+
+def _full_shape(raster: Raster) -> tuple[int, int]:
+    return Layout(raster, (slice(0, 1), slice(0, 1))).full_shape
+
+
+def _fit_shape(layout: Layout, shape: tuple[int, ...] | None) -> tuple[int, ...]:
+    """Return the shape to give the values, having checked it against the grid's."""
+    found = layout.shape
+    line = (max(found),) if 1 in found else found
+    if shape is None:
+        return line
+    if tuple(shape) not in (found, line):
+        fix = "transpose it" if found[::-1] == tuple(shape) else "give one of the same size"
+        raise InputError(
+            f"it is {shape_to_text(found)}, but the grid is {shape_to_text(shape)}: {fix}"
+        )
+    return shape
+
+
+def _to_mask(raster: Raster, plane: Plane) -> Mask:
+    levels: NDArray[Any] = np.empty(plane.stored.shape, np.float32)
+    if plane.valid is not None and not plane.valid.any():
+        return plane.valid
+    # A GIS often declares a mask's 0 as no-data, and then an empty mask is no mistake.
+    markers = [marker for marker in raster.no_data if marker]
+    convert(replace(raster, no_data=markers), plane, ReadOptions(), levels, signed=True)
+    low, high = np.nanmin(levels), np.nanmax(levels)
+    if low == high:
+        painted = plane.valid is not None and not plane.valid.all()
+        return ~np.isnan(levels) if high or painted else np.zeros(levels.shape, bool)
+    if raster.lossy:
+        return levels > (low + high) / 2
+    two_levels = not np.any((levels > low) & (levels < high))
+    if two_levels and low and high:
+        raster.warnings.append(f"it holds {low:g} and {high:g}, and {high:g} is taken as marked")
+        return levels == high
+    mask = np.abs(levels) > 0
+    if not two_levels:
+        raster.warnings.append(
+            f"it has more than two values, and all but 0 count as marked: {mask.mean():.1%} of it"
+        )
+    return mask

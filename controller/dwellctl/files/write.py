@@ -1,0 +1,173 @@
+"""Writers that leave either the whole new file, safe on disk, or whatever was there before."""
+
+import csv
+import io
+import json
+import math
+import os
+import secrets
+import struct
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dwell_api.model import Georeference
+from dwellctl.files.geotiff import NO_DATA_TAG, georeference_to_tags
+from dwellctl.files.strips import strips
+
+FORMULA_STARTS = ("=", "+", "-", "@")
+
+# For each NumPy type, its MAT v5 array class and data type.
+MAT_CODES = {
+    "float64": (6, 9),
+    "float32": (7, 7),
+    "int8": (8, 1),
+    "uint8": (9, 2),
+    "bool": (9 | 0x200, 2),
+    "int16": (10, 3),
+    "uint16": (11, 4),
+    "int32": (12, 5),
+    "uint32": (13, 6),
+    "int64": (14, 12),
+    "uint64": (15, 13),
+}
+
+
+@contextmanager
+def atomic_file(path: str | Path) -> Iterator[BinaryIO]:
+    """Yield a binary file that takes the name `path` only once it is whole and on disk."""
+    path = Path(path)
+    partial = path.parent / f".{path.name[:50]}.{secrets.token_hex(4)}.partial"
+    try:
+        with partial.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(partial)):
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+    with suppress(OSError):  # Windows and some network file systems can't sync a folder.
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def write_bytes(path: str | Path, data: bytes) -> None:
+    """Write bytes."""
+    with atomic_file(path) as file:
+        file.write(data)
+
+
+def write_text(path: str | Path, text: str) -> None:
+    """Write text as UTF-8."""
+    write_bytes(path, text.encode(errors="replace"))
+
+
+def to_json(value: object) -> str:
+    """Return strict JSON: NumPy's types become plain ones, and NaN and infinity null."""
+    return json.dumps(_plain(value), indent=2, allow_nan=False)
+
+
+def write_json(path: str | Path, value: object) -> None:
+    """Write what `to_json` gives."""
+    write_text(path, to_json(value) + "\n")
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def write_csv(path: str | Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write a table. None and NaN are empty, and no text can run as a spreadsheet formula."""
+    text = io.StringIO()
+    table = csv.writer(text)
+    table.writerow(map(_cell, header))
+    table.writerows(map(_cell, row) for row in rows)
+    write_text(path, text.getvalue())
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float | np.floating) and math.isnan(value):
+        return None
+    if isinstance(value, str) and value.lstrip().startswith(FORMULA_STARTS):
+        try:
+            float(value)
+        except ValueError:
+            return "'" + value
+    return value
+
+
+def write_npy(path: str | Path, array: NDArray[Any]) -> None:
+    """Write an NPY file."""
+    array = np.asarray(array, order="C")
+    with atomic_file(path) as file:
+        # np.save would report a full disk with no errno.
+        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+        file.write(array.reshape(-1).view(np.uint8).data)
+
+
+def write_tiff(
+    path: str | Path, image: NDArray[Any], georeference: Georeference | None = None
+) -> None:
+    """Write a grid as a float32 TIFF whose no-data value is NaN; integers stay as they are."""
+    import tifffile
+
+    grid = np.atleast_2d(image)
+    tags = georeference_to_tags(georeference) if georeference else []
+    dtype = np.dtype({"f": "f4", "b": "u1"}.get(grid.dtype.kind, grid.dtype.name))
+    if dtype.kind == "f":
+        tags.append((NO_DATA_TAG, "s", 0, "nan", True))
+    parts = list(strips(*grid.shape))
+    with atomic_file(path) as file:
+        tifffile.imwrite(
+            file,
+            (grid[part].astype(dtype, copy=False).tobytes() for part in parts),
+            shape=grid.shape,
+            dtype=dtype,
+            rowsperstrip=parts[0].stop,
+            photometric="minisblack",
+            software="dwellctl",
+            metadata=None,
+            extratags=tags,
+        )
+
+
+def write_mat(path: str | Path, arrays: Mapping[str, NDArray[Any]]) -> None:
+    """Write real grids as a MAT v5 file.
+
+    It goes a few columns at a time, where `scipy.io.savemat` would copy each whole grid.
+    """
+    with atomic_file(path) as file:
+        file.write(b"MATLAB 5.0 MAT-file, written by dwellctl".ljust(116) + bytes(8) + b"\0\1IM")
+        for name, array in arrays.items():
+            grid = np.atleast_2d(array)
+            array_class, data_type = MAT_CODES[grid.dtype.name]
+            label = name.encode("ascii")
+            head = struct.pack("<8I", 6, 8, array_class, 0, 5, 8, *grid.shape)
+            head += struct.pack("<2I", 1, len(label)) + label + bytes(-len(label) % 8)
+            head += struct.pack("<2I", data_type, grid.nbytes)
+            padding = bytes(-grid.nbytes % 8)
+            file.write(struct.pack("<2I", 14, len(head) + grid.nbytes + len(padding)) + head)
+            for part in strips(*grid.T.shape):
+                columns = np.ascontiguousarray(grid[:, part], grid.dtype.newbyteorder("<"))
+                file.write(columns.tobytes("F"))
+            file.write(padding)
