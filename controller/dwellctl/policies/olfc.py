@@ -9,7 +9,7 @@ from dwellctl.policies.uniform import even_effort
 
 
 class Olfc(BayesianPolicy):
-    """Plan the whole remaining budget as if for one last stage, and spend a fraction of the plan."""
+    """Plan all that is left as if for one last stage, and spend a fraction of that plan."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

@@ -1,23 +1,46 @@
-"""The score of an image against the true scene. Nothing that decides may import this."""
+"""The score of an image against a known truth. The controller never uses it to decide."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from dwell_api.model import Floats, Mask
 
 
-def squared_error(image: Floats, truth: Floats, cells: Mask) -> float:
-    """The sum of the image's squared errors over `cells`, which must all have data."""
-    errors = np.subtract(image[cells], truth[cells], dtype=np.float64)
-    return float(np.square(errors, out=errors).sum())
+@dataclass(frozen=True)
+class Score:
+    """Errors against those expected of uniform pulses, in dB. Above 0 is better.
+
+    A figure is NaN where there is nothing to compare: no such cell, or none with a return.
+    """
+
+    gain_db: float
+    background_db: float
 
 
-def uniform_error(truth: Floats, cells: Mask, pulses_per_cell: float) -> float:
-    """What `squared_error` averages under uniform pulses and Swerling II: x^2 / P on each cell."""
-    return float(np.square(truth[cells], dtype=np.float64).sum()) / pulses_per_cell
+def squared_errors(
+    image: Floats, truth: Floats, cells: Mask, pulses_per_cell: float
+) -> tuple[Floats, Floats]:
+    """For each of `cells` that has data, the squared error that uniform pulses expect, and ours.
+
+    Under Swerling II the first is x^2 / P. Both are 1-D, float64.
+    """
+    cells = cells & np.isfinite(truth) & np.isfinite(image)
+    values = truth[cells].astype(np.float64)
+    return values**2 / pulses_per_cell, (image[cells] - values) ** 2
 
 
-def gain_db(uniform: float, error: float) -> float | None:
-    """How far `error` is below uniform's; None if either is 0, as it is on no cells."""
-    return 10 * math.log10(uniform / error) if uniform > 0 and error > 0 else None
+def ratio_db(baseline: float, error: float) -> float:
+    """The gain of `error` over `baseline`; NaN unless both are above 0."""
+    return 10 * math.log10(baseline / error) if baseline > 0 and error > 0 else math.nan
+
+
+def score_image(image: Floats, truth: Floats, targets: Mask, pulses_per_cell: float) -> Score:
+    """The gain on `targets`, and the change on the other cells."""
+
+    def gain_db(cells: Mask) -> float:
+        uniform, ours = squared_errors(image, truth, cells, pulses_per_cell)
+        return ratio_db(float(uniform.sum()), float(ours.sum()))
+
+    return Score(gain_db(targets), gain_db(~targets))
