@@ -1,0 +1,43 @@
+"""See a run through on a served controller, and fetch its results."""
+
+import argparse
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from dwell_api.errors import DwellError
+from dwellctl.cli.drive import conclude, on_stop_signal
+from dwellctl.cli.out_folder import OutFolder
+from dwellctl.cli.progress import Progress
+from dwellctl.cli.remote import fetch_results
+
+if TYPE_CHECKING:
+    from dwellctl.service.client import Client
+
+
+def follow(
+    client: "Client", run_id: str, begin: Callable[[], object], args: argparse.Namespace
+) -> int:
+    """Call `begin`, and watch the run until it stops. Ctrl-C cancels it."""
+    folder, progress = OutFolder(args.out, args.overwrite), Progress()
+    begun = threading.Event()
+
+    def cancel() -> None:
+        begun.wait()
+        with suppress(DwellError):  # The watch reports what became of the run.
+            client.cancel(run_id)
+
+    with on_stop_signal(threading.Thread(target=cancel, daemon=True).start) as caught:
+        begin()
+        begun.set()
+        try:
+            for summary in client.watch(run_id):
+                progress(summary)
+        except DwellError as error:
+            raise DwellError(
+                f"lost sight of run {run_id}, which may be going on: {error}"
+            ) from None
+    summary = fetch_results(client, run_id, folder.path, folder.overwrite)
+    resume = ["dwellctl", "resume", run_id, "--controller", args.controller]
+    return conclude(summary, folder, args.json, resume, caught)

@@ -1,0 +1,173 @@
+"""Flags that several subcommands share."""
+
+import argparse
+import math
+import re
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import grpc
+
+from dwell_api.errors import InputError
+from dwell_api.transport import add_tls_arguments, tls_from_arguments
+from dwellctl.policies.registry import POLICIES
+from dwellctl.service.sensor_client import DEFAULT_PATIENCE_S
+from dwellctl.settings import DEFAULT_PULSES, DEFAULT_SPARSITY, Settings
+
+_MAX_SCHEDULE_BYTES = 2**21
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    """Add a flag for each field of `Settings`."""
+    add = parser.add_argument_group("the run").add_argument
+    add("--policy", metavar="NAME", help=f"{', '.join(POLICIES)} (default: {Settings.policy})")
+    add("--stages", type=int, metavar="N", help=f"how many stages (default: {Settings.stages})")
+    add(
+        "--pulses",
+        type=float,
+        metavar="P",
+        help=f"the budget, as average pulses a cell (default: {DEFAULT_PULSES:g})",
+    )
+    add("--seconds", type=float, metavar="S", help="the budget as radar time, in place of --pulses")
+    add("--min-pulses", type=int, metavar="N", help="the fewest pulses that any cell gets")
+    add(
+        "--until-error",
+        type=float,
+        metavar="X",
+        help="stop early once the detected targets are measured to this relative error",
+    )
+    add(
+        "--send",
+        choices=("dwell", "pulses"),
+        help="the kind of allocation (default: dwell if the sensor and the policy take it and no "
+        "target is described here, else pulses)",
+    )
+    add("--seed", type=int, metavar="N", help=f"seeds the rounding (default: {Settings.seed})")
+    add("--name", metavar="TEXT", help="a label for the run")
+
+    add = parser.add_argument_group("the targets").add_argument
+    add("--template", metavar="FILE", help="an image of one target (default: the sensor's)")
+    add("--target-size", type=_size, metavar="ROWSxCOLS", help="in place of a template")
+    add(
+        "--sparsity",
+        type=float,
+        metavar="P0",
+        help=f"the share of cells with a target (default: the sensor's, or {DEFAULT_SPARSITY:g})",
+    )
+    add("--prior-map", metavar="FILE", help="each cell's chance of a target, from 0 to 1")
+    add("--snr-db", type=float, metavar="DB", help="the nominal SNR, which sizes the first stage")
+
+    add = parser.add_argument_group("the Gaussian model").add_argument
+    add("--prior-mean", type=float, metavar="X", help="a target's mean above the background")
+    add("--prior-deviation", type=float, metavar="X", help="the deviation of target amplitudes")
+    add("--noise-variance", type=float, metavar="X", help="the noise variance at unit effort")
+    add("--loss", metavar="NAME[:X]", help=f"the loss to minimise (default: {Settings.loss})")
+    add(
+        "--effort-function",
+        metavar="NAME[:X]",
+        help=f"how precision grows with effort (default: {Settings.effort_function})",
+    )
+    add(
+        "--nu",
+        type=float,
+        metavar="X",
+        help=f"the weight of target cells against empty ones, 0.5 to 1 (default: {Settings.nu:g})",
+    )
+    add("--schedule", metavar="FILE", help="a schedule that 'dwellctl calibrate' wrote")
+
+
+def settings_from(args: argparse.Namespace) -> Settings:
+    """Return the settings that the flags of `add_settings` give, with their files read."""
+    given: dict[str, Any] = {
+        field.name: value
+        for field in fields(Settings)
+        if (value := getattr(args, field.name, None)) is not None
+    }
+    if "template" in given or "prior_map" in given:
+        from dwellctl.files.read import read_prior_map, read_template
+
+        for name, read in (("template", read_template), ("prior_map", read_prior_map)):
+            if name in given:
+                given[name] = read(given[name])
+    if "schedule" in given:
+        given["schedule"] = _read_schedule(given["schedule"])
+    return Settings(**given)
+
+
+def add_output(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    """Add --out, --overwrite and --json."""
+    add = parser.add_argument_group("the results").add_argument
+    add("--out", type=Path, metavar="DIR", required=required, help="the folder for the results")
+    add("--overwrite", action="store_true", help="replace another run's results in that folder")
+    add("--json", action="store_true", help="print the summary as one JSON object")
+
+
+def add_sensor_timing(parser: argparse.ArgumentParser) -> None:
+    """Add --stage-timeout and --patience."""
+    add = parser.add_argument_group("waiting for the sensor").add_argument
+    add(
+        "--stage-timeout",
+        type=_seconds,
+        metavar="S",
+        help="the longest that a stage may take (default: from the sensor's pulse rate)",
+    )
+    add(
+        "--patience",
+        type=_seconds,
+        default=DEFAULT_PATIENCE_S,
+        metavar="S",
+        help="how long to wait for a sensor that drops out during a run (default: %(default)g)",
+    )
+
+
+def refuse_sensor_timing(args: argparse.Namespace) -> None:
+    """Refuse the flags of `add_sensor_timing` where another process talks to the sensor."""
+    if args.stage_timeout is not None or args.patience != DEFAULT_PATIENCE_S:
+        raise InputError(
+            "a served controller has its own --stage-timeout and --patience: "
+            "give them to 'dwellctl serve'"
+        )
+
+
+def add_tls(parser: argparse.ArgumentParser, prefix: str = "") -> None:
+    """Add the flags that secure a link that we dial. `prefix` is, say, "sensor-"."""
+    add_tls_arguments(parser, prefix, f"the {prefix.rstrip('-') or 'server that is dialled'}")
+
+
+def credentials_from(args: argparse.Namespace, prefix: str = "") -> grpc.ChannelCredentials | None:
+    """Return the credentials that the flags of `add_tls` give; None for a plain link."""
+    tls = tls_from_arguments(args, prefix)
+    return None if tls is None else tls.channel_credentials()
+
+
+def _read_schedule(name: str) -> str:
+    advice = "give a file that 'dwellctl calibrate' wrote"
+    try:
+        with Path(name).open("rb") as file:
+            data = file.read(_MAX_SCHEDULE_BYTES + 1)
+        if len(data) > _MAX_SCHEDULE_BYTES:
+            raise InputError(f"{name} is too large for a schedule: {advice}")
+        return data.decode("utf-8-sig")
+    except OSError as error:
+        raise InputError(f"can't read {name} ({error.strerror}): {advice}") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{name} is not text: {advice}") from None
+
+
+def _size(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"\s*(\d{1,9})\s*[xX]\s*(\d{1,9})\s*", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size: give ROWSxCOLS, such as 20x28")
+    return int(match[1]), int(match[2])
+
+
+def _seconds(text: str) -> float:
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not 0 < seconds <= 1e7:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a time: give seconds, above 0 and to 1e7"
+        )
+    return seconds

@@ -1,0 +1,76 @@
+"""`dwellctl resume`: carry on a stopped run."""
+
+import argparse
+from pathlib import Path
+
+from dwell_api.errors import InputError
+from dwellctl.cli import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add this command's flags."""
+    parser.add_argument(
+        "run", metavar="RUN", help="a run file or its folder, or with --controller a run's id"
+    )
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--sensor", metavar="ADDR", help="the sensor's HOST:PORT")
+    where.add_argument(
+        "--controller", metavar="ADDR", help="the served controller that has the run"
+    )
+    options.add_output(parser, required=False)
+    options.add_sensor_timing(parser)
+    options.add_tls(parser)
+    parser.epilog = (
+        "Without --out, a run file's results go beside it, and a controller's run is set going "
+        "and left there."
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    """Run the command."""
+    return _resume_here(args) if args.controller is None else _resume_there(args)
+
+
+def _resume_here(args: argparse.Namespace) -> int:
+    from dwellctl.cli.drive import drive, sensor_from
+    from dwellctl.cli.out_folder import OutFolder, find_run_file
+    from dwellctl.engine.run_file import RunFile
+    from dwellctl.engine.session import Session, check_resumable
+    from dwellctl.service.runner_sensor import check_unchanged
+
+    # The address in a run file is never dialled unasked: the file may be someone else's.
+    if args.sensor is None:
+        raise InputError(
+            "say where to resume: give --sensor ADDR for a run file, or --controller ADDR for a "
+            "run's id"
+        )
+    path = find_run_file(Path(args.run))
+    sensor = sensor_from(args, args.sensor)
+    folder = OutFolder(args.out or path.parent, args.overwrite)
+    with RunFile.open(path) as file:
+        summary = file.summary()
+        check_resumable(summary)
+        folder.check(file.run_id)
+        folder.check_not_ahead(file)
+        if not summary.state.final and len(summary.stages) < summary.stages_planned:
+            check_unchanged(file.description(), sensor.describe(), summary.send, sensor.address)
+    return drive(lambda: Session.resume(path), sensor, folder, args.json)
+
+
+def _resume_there(args: argparse.Namespace) -> int:
+    import json
+
+    from dwellctl.cli.remote import connect
+
+    options.refuse_sensor_timing(args)
+    with connect(args) as client:
+        if args.out is None:
+            summary = client.resume(args.run)
+            line = f"run {summary.run_id} is {summary.state}"
+            print(json.dumps(summary.to_json(), indent=2) if args.json else line)
+            return 0
+        from dwellctl.cli.drive_remote import follow
+        from dwellctl.cli.out_folder import OutFolder
+
+        OutFolder(args.out, args.overwrite).check(args.run)
+        return follow(client, args.run, lambda: client.resume(args.run), args)

@@ -1,0 +1,54 @@
+"""`dwellctl run`: image a scene through a sensor."""
+
+import argparse
+
+from dwellctl.cli import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add this command's flags."""
+    parser.add_argument(
+        "--sensor",
+        required=True,
+        metavar="ADDR",
+        help="the sensor's HOST:PORT, or with --controller its name there",
+    )
+    parser.add_argument(
+        "--controller", metavar="ADDR", help="run on this served controller, not in this process"
+    )
+    options.add_output(parser)
+    options.add_settings(parser)
+    options.add_sensor_timing(parser)
+    options.add_tls(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Run the command."""
+    from dwellctl.cli.drive import drive, sensor_from
+    from dwellctl.cli.out_folder import OutFolder
+    from dwellctl.engine.session import Session, new_run_id
+
+    settings = options.settings_from(args)
+    folder = OutFolder(args.out, args.overwrite)
+    folder.check()
+    if args.controller is not None:
+        from dwellctl.cli.drive_remote import follow
+        from dwellctl.cli.remote import connect
+
+        options.refuse_sensor_timing(args)
+        run_id = new_run_id()
+        with connect(args) as client:
+            return follow(
+                client, run_id, lambda: client.start(args.sensor, settings, run_id=run_id), args
+            )
+
+    sensor = sensor_from(args, args.sensor)
+
+    def create() -> Session:
+        session = Session.create(
+            folder.run_file, sensor.describe(), settings, sensor=args.sensor, replace=args.overwrite
+        )
+        folder.clear()
+        return session
+
+    return drive(create, sensor, folder, args.json)

@@ -1,0 +1,396 @@
+"""The run file: a run's settings, allocations and returns in SQLite, written stage by stage.
+
+docs/run-file.md specifies the format. While a run is driven, commits go to a write-ahead log:
+each costs one sync, and readers never hold the driver up. Closing folds the log away.
+"""
+
+import json
+import os
+import secrets
+import sqlite3
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any, Self
+
+from dwell_api.errors import DwellError, InputError
+from dwell_api.model import Allocation, Description, Returns
+from dwellctl.engine.run_file_lock import DriverLock, RunBusyError, is_driven
+from dwellctl.engine.run_file_records import load, store
+from dwellctl.engine.summary import RunState, StageSummary, Summary
+from dwellctl.settings import Settings
+
+__all__ = ["FORMAT_VERSION", "RunBusyError", "RunFile", "StorageError"]
+
+FORMAT_VERSION = 1
+APPLICATION_ID = int.from_bytes(b"DWEL")
+ABANDONED = "the controller stopped before the run was over"
+
+_SCHEMA = f"""
+PRAGMA page_size = 16384;
+PRAGMA journal_mode = OFF;
+PRAGMA synchronous = OFF;
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+CREATE TABLE run (
+    run_id TEXT NOT NULL, created REAL NOT NULL, sensor TEXT NOT NULL,
+    state TEXT NOT NULL, message TEXT NOT NULL, send TEXT NOT NULL, budget NUMERIC NOT NULL,
+    unobserved_fraction REAL, stopped_early INTEGER NOT NULL, warnings TEXT NOT NULL,
+    description TEXT NOT NULL, settings TEXT NOT NULL
+);
+CREATE TABLE stages (
+    stage INTEGER PRIMARY KEY, outcome TEXT NOT NULL, instance TEXT NOT NULL,
+    asked NUMERIC NOT NULL, spent NUMERIC, decision_s REAL NOT NULL, sensor_s REAL,
+    allocation TEXT NOT NULL, returns TEXT
+);
+CREATE TABLE chunks (
+    stage INTEGER NOT NULL, name TEXT NOT NULL, start INTEGER NOT NULL, cells INTEGER NOT NULL,
+    dtype TEXT NOT NULL, crc32 INTEGER NOT NULL, mask BLOB, data BLOB NOT NULL,
+    PRIMARY KEY (stage, name, start)
+);
+"""
+
+
+class StorageError(DwellError):
+    """The run file can't be written. What it held before is intact."""
+
+
+class RunFile:
+    """An open run file. Any thread may call it. Each write is durable when it returns."""
+
+    def __init__(self, path: Path, lock: DriverLock | None) -> None:
+        self.path = path
+        self._lock = lock
+        self._turn = threading.RLock()
+        self._closed = False
+        with ExitStack() as undo, self._reading_errors():
+            self._database = undo.enter_context(closing(_connect(path, writable=bool(lock))))
+            self._check_format()
+            self.run_id: str = self._one("SELECT run_id FROM run")[0]
+            if lock:
+                with _writing_errors(path):
+                    self._database.executescript(
+                        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
+                        "PRAGMA fullfsync = ON; PRAGMA wal_autocheckpoint = 0;"
+                    )
+            undo.pop_all()
+
+    @classmethod
+    def open(cls, path: str | Path, *, drive: bool = False) -> Self:
+        """Open a run file to read it or, as its only driver, to carry it on."""
+        path = Path(path)
+        if not path.is_file():
+            cause = "is a folder" if path.is_dir() else "does not exist"
+            raise InputError(f"{path} {cause}: give the path of a run's run.sqlite")
+        if not drive:
+            return cls(path, None)
+        with ExitStack() as undo:
+            with _writing_errors(path):
+                lock = DriverLock(path)
+            undo.callback(lock.release)
+            file = cls(path, lock)
+            undo.pop_all()
+        return file
+
+    @classmethod
+    def create(
+        cls,
+        path: Path,
+        description: Description,
+        settings: Settings,
+        summary: Summary,
+        *,
+        replace: bool = False,
+    ) -> Self:
+        """Record a new run, whole or not at all, and open it as its driver."""
+        with ExitStack() as undo:
+            with _writing_errors(path):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                lock = DriverLock(path)
+                undo.callback(lock.release)
+                if path.exists() and not replace:
+                    raise InputError(f"{path} holds an earlier run: choose another path")
+                with _new_database(path) as database:
+                    database.executescript(_SCHEMA)
+                    database.execute(
+                        "INSERT INTO run VALUES (?, ?, ?, ?, '', ?, ?, NULL, 0, '[]', ?, ?)",
+                        (
+                            *(summary.run_id, summary.created, _text(summary.sensor)),
+                            *(summary.state.value, summary.send, summary.budget),
+                            store(database, 0, "description", description),
+                            store(database, 0, "settings", settings),
+                        ),
+                    )
+            undo.callback(_remove, path, "", "-wal", "-shm")
+            file = cls(path, lock)
+            undo.pop_all()
+        return file
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Close the file. A driver leaves it as one self-contained file."""
+        with self._turn:
+            if self._closed:
+                return
+            self._closed = True
+            if self._lock:
+                self.checkpoint()
+                # With a reader present or the disk full the log stays, and nothing is lost.
+                with suppress(sqlite3.Error):
+                    self._database.execute("PRAGMA busy_timeout = 0")
+                    self._database.execute("PRAGMA journal_mode = DELETE")
+            self._database.close()
+            if self._lock:
+                self._lock.release()
+
+    def description(self) -> Description:
+        """What the sensor said it was when the run began."""
+        with self._reading():
+            return load(self._database, 0, Description, *self._one("SELECT description FROM run"))
+
+    def settings(self) -> Settings:
+        """The user's settings."""
+        with self._reading():
+            return load(self._database, 0, Settings, *self._one("SELECT settings FROM run"))
+
+    def summary(self) -> Summary:
+        """The run so far. No array is read."""
+        driven = self._lock is not None or is_driven(self.path)
+        with self._reading():
+            row = self._one("SELECT * FROM run")
+            description, settings = json.loads(row["description"]), json.loads(row["settings"])
+            state, message = RunState(row["state"]), row["message"]
+            if state.active and not driven and not is_driven(self.path):
+                state, message = RunState.INTERRUPTED, ABANDONED
+            return Summary(
+                run_id=row["run_id"],
+                name=settings["name"],
+                sensor=row["sensor"],
+                state=state,
+                message=message,
+                created=row["created"],
+                policy=settings["policy"],
+                send=row["send"],
+                shape=tuple(description["shape"]),
+                radar=description["radar"],
+                stages_planned=settings["stages"],
+                budget=row["budget"],
+                stages=tuple(self.stages()),
+                unobserved_fraction=row["unobserved_fraction"],
+                stopped_early=bool(row["stopped_early"]),
+                warnings=tuple(json.loads(row["warnings"])),
+            )
+
+    def stages(self) -> list[StageSummary]:
+        """The finished stages, in order."""
+        with self._reading():
+            return [
+                StageSummary(
+                    stage=row["stage"],
+                    asked=row["asked"],
+                    pulses=row["spent"],
+                    lost=row["outcome"] == "lost",
+                    decision_s=row["decision_s"],
+                    sensor_s=row["sensor_s"],
+                )
+                for row in self._database.execute(
+                    "SELECT * FROM stages WHERE outcome != 'pending' ORDER BY stage"
+                )
+            ]
+
+    def pending(self) -> int | None:
+        """The stage that is recorded but not answered, if there is one."""
+        with self._reading():
+            return self._one("SELECT max(stage) FROM stages WHERE outcome = 'pending'")[0]
+
+    def sent(self, stage: int) -> tuple[str, float]:
+        """The sensor instance that a stage is meant for, and the stage's `decision_s`."""
+        with self._reading():
+            row = self._one("SELECT instance, decision_s FROM stages WHERE stage = ?", stage)
+            return row[0], row[1]
+
+    def allocation(self, stage: int) -> Allocation:
+        """The allocation of a stage, counted from 1."""
+        with self._reading():
+            (text,) = self._one("SELECT allocation FROM stages WHERE stage = ?", stage)
+            return load(self._database, stage, Allocation, text)
+
+    def returns(self, stage: int) -> Returns | None:
+        """The returns of a stage, counted from 1; None if it is lost or pending."""
+        with self._reading():
+            (text,) = self._one("SELECT returns FROM stages WHERE stage = ?", stage)
+            return None if text is None else load(self._database, stage, Returns, text)
+
+    def copy_to(self, path: str | Path) -> None:
+        """Write a self-contained snapshot, whole or not at all."""
+        path = Path(path)
+        with self._turn, _writing_errors(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with DriverLock(path), _new_database(path) as copy:
+                copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;")
+                self._database.backup(copy)
+                copy.execute("PRAGMA journal_mode = DELETE")
+
+    def add_allocation(self, allocation: Allocation, instance: str, decision_s: float) -> None:
+        """Record a stage that is about to be sent to the sensor instance `instance`."""
+        with self._writing() as database:
+            text = store(database, allocation.stage, "allocation", allocation)
+            database.execute(
+                "INSERT INTO stages VALUES (?, 'pending', ?, ?, NULL, ?, NULL, ?, NULL)",
+                (allocation.stage, instance, float(allocation.total), decision_s, text),
+            )
+
+    def withdraw(self, stage: int) -> None:
+        """Forget the pending stage, which certainly has not fired."""
+        with self._writing() as database:
+            database.execute("DELETE FROM chunks WHERE stage = ?", (stage,))
+            database.execute("DELETE FROM stages WHERE stage = ?", (stage,))
+
+    def add_returns(
+        self, stage: int, returns: Returns | None, spent: Callable[[], float], sensor_s: float
+    ) -> None:
+        """Record a stage's returns, or with None that they are lost. `spent` is called last."""
+        with self._writing() as database:
+            text = None if returns is None else store(database, stage, "returns", returns)
+            database.execute(
+                "UPDATE stages SET outcome = ?, spent = ?, sensor_s = ?, returns = ?"
+                " WHERE stage = ?",
+                ("lost" if returns is None else "answered", spent(), sensor_s, text, stage),
+            )
+
+    def set_state(self, state: RunState, message: str = "") -> None:
+        """Record where the run stands."""
+        with self._writing() as database:
+            database.execute("UPDATE run SET state = ?, message = ?", (state.value, _text(message)))
+
+    def set_outlook(self, summary: Summary) -> None:
+        """Record the state, and those figures of `summary` that would otherwise take a replay."""
+        with self._writing() as database:
+            database.execute(
+                "UPDATE run SET state = ?, message = ?, unobserved_fraction = ?,"
+                " stopped_early = ?, warnings = ?",
+                (
+                    *(summary.state.value, _text(summary.message), summary.unobserved_fraction),
+                    *(summary.stopped_early, json.dumps(summary.warnings)),
+                ),
+            )
+
+    def checkpoint(self) -> None:
+        """Move the log into the file itself, as far as readers and disk space allow."""
+        with self._turn, suppress(sqlite3.Error):
+            self._database.execute("PRAGMA wal_checkpoint(PASSIVE)")
+
+    def _check_format(self) -> None:
+        if self._one("PRAGMA application_id")[0] != APPLICATION_ID:
+            raise _not_a_run_file(self.path)
+        if (version := self._one("PRAGMA user_version")[0]) > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} has run file format {version}, and this dwellctl reads up to format "
+                f"{FORMAT_VERSION}: upgrade dwellctl"
+            )
+
+    def _one(self, query: str, *values: object) -> Any:
+        rows = self._database.execute(query, values).fetchall()
+        if not rows:
+            raise ValueError("a record is missing")
+        return rows[0]
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        with self._turn, self._reading_errors():
+            self._database.execute("SAVEPOINT reading")
+            try:
+                yield
+            finally:
+                self._database.execute("RELEASE reading")
+
+    @contextmanager
+    def _reading_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, ValueError, TypeError, LookupError) as error:
+            name = getattr(error, "sqlite_errorname", "")
+            if isinstance(error, InputError | sqlite3.ProgrammingError):
+                raise
+            if name == "SQLITE_NOTADB":
+                raise _not_a_run_file(self.path) from None
+            if name.startswith(("SQLITE_CANTOPEN", "SQLITE_BUSY", "SQLITE_IOERR", "SQLITE_FULL")):
+                raise StorageError(
+                    f"can't open {self.path} ({error}): check its permissions and free disk space"
+                ) from None
+            raise InputError(
+                f"{self.path} is damaged ({error}): use another copy of the run file"
+            ) from None
+
+    @contextmanager
+    def _writing(self) -> Iterator[sqlite3.Connection]:
+        with self._turn, _writing_errors(self.path), self._database:
+            self._database.execute("BEGIN IMMEDIATE")
+            yield self._database
+
+
+def _connect(path: Path, *, writable: bool) -> sqlite3.Connection:
+    path = path.resolve()
+    mode = "rw" if writable else "ro"
+    if not writable and not os.access(path.parent, os.W_OK) and not Path(f"{path}-wal").exists():
+        mode += "&immutable=1"  # On read-only media, SQLite could not make the log's index.
+    database = sqlite3.connect(
+        f"{path.as_uri()}?mode={mode}", uri=True, isolation_level=None, check_same_thread=False
+    )
+    database.row_factory = sqlite3.Row
+    return database
+
+
+@contextmanager
+def _new_database(path: Path) -> Iterator[sqlite3.Connection]:
+    """Yield an empty database that takes the place of `path` once it is complete and synced."""
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    try:
+        with closing(sqlite3.connect(draft, isolation_level=None)) as database:
+            yield database
+        _sync(draft, os.O_RDWR)
+        _remove(path, "-wal", "-shm", "-journal")  # Another run's log would corrupt this one.
+        draft.replace(path)
+        if os.name == "posix":
+            _sync(path.parent, os.O_RDONLY)
+    finally:
+        _remove(draft, "", "-wal", "-shm", "-journal")
+
+
+@contextmanager
+def _writing_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (sqlite3.OperationalError, OSError) as error:
+        cause = error.strerror if isinstance(error, OSError) else error
+        raise StorageError(
+            f"can't write {path} ({cause}): free some disk space, or check the permissions"
+        ) from None
+
+
+def _not_a_run_file(path: Path) -> InputError:
+    return InputError(f"{path} is not a dwellctl run file: give the path of a run's run.sqlite")
+
+
+def _remove(path: Path, *suffixes: str) -> None:
+    for suffix in suffixes:
+        Path(f"{path}{suffix}").unlink(missing_ok=True)
+
+
+def _sync(path: Path, flags: int) -> None:
+    descriptor = os.open(path, flags)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _text(text: str) -> str:
+    """Escape what UTF-8 can't hold, such as the stray bytes of a file's name."""
+    return text.encode(errors="backslashreplace").decode()

@@ -1,0 +1,120 @@
+"""How format 1 stores a record: its fields as JSON, and its arrays as rows of `chunks`.
+
+This is independent of the wire format on purpose: files must stay readable when that moves on.
+"""
+
+import json
+import math
+import sqlite3
+import zlib
+from dataclasses import fields, is_dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dwell_api.model import MAX_CELLS, Georeference, Limits, Priors
+
+Record = TypeVar("Record")
+
+CHUNK_CELLS = 2**20
+_NESTED = {"limits": Limits, "priors": Priors, "georeference": Georeference}
+# Picking out the non-zero cells takes time too, so it must save this much to be worth it.
+_SPARSE_BYTES_SAVED_PER_CELL = 1.5
+_SPARSE_DENSITY = 0.1
+
+
+def store(database: sqlite3.Connection, stage: int, name: str, record: object) -> str:
+    """Insert the arrays of a dataclass under `stage` and `name`, and return its JSON text."""
+
+    def plain(value: Any, path: str) -> Any:
+        if is_dataclass(value):
+            return {
+                f.name: plain(getattr(value, f.name), f"{path}.{f.name}") for f in fields(value)
+            }
+        if isinstance(value, np.ndarray):
+            _store_array(database, stage, path, value)
+            return {"array": path, "dtype": _little(value.dtype).str, "shape": value.shape}
+        if isinstance(value, tuple | list):
+            return [plain(item, path) for item in value]
+        return value.item() if isinstance(value, np.generic) else value
+
+    return json.dumps(plain(record, name))
+
+
+def load(database: sqlite3.Connection, stage: int, kind: type[Record], text: str) -> Record:
+    """The inverse of `store`. Damage raises ValueError, TypeError or KeyError."""
+
+    def typed(name: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(typed(name, item) for item in value)
+        if not isinstance(value, dict):
+            return value
+        if "array" in value:
+            return _load_array(database, stage, value["array"], value["dtype"], value["shape"])
+        return _NESTED[name](**{key: typed(key, item) for key, item in value.items()})
+
+    return kind(**{name: typed(name, value) for name, value in dict(json.loads(text)).items()})
+
+
+def _store_array(database: sqlite3.Connection, stage: int, name: str, array: NDArray[Any]) -> None:
+    cells = array.reshape(-1)
+    for start in range(0, cells.size, CHUNK_CELLS):
+        chunk = np.ascontiguousarray(cells[start : start + CHUNK_CELLS], _little(array.dtype))
+        mask, values = _pack(chunk)
+        database.execute(
+            "INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+            (
+                *(stage, name, start, chunk.size, values.dtype.str),
+                zlib.crc32(values.data, zlib.crc32(mask or b"")),
+                *(mask, values.data),
+            ),
+        )
+
+
+def _pack(chunk: NDArray[Any]) -> tuple[bytes | None, NDArray[Any]]:
+    """Return a bit for each cell that is kept (None if all are), and those cells' values."""
+    if chunk.dtype.kind in "iu" and (chunk.dtype.kind == "u" or chunk.min() >= 0):
+        chunk = chunk.astype(_little(np.min_scalar_type(chunk.max())), copy=False)
+    kept = chunk.view(f"u{chunk.itemsize}") != 0  # By bits, so that -0.0 comes back as it was.
+    density = np.count_nonzero(kept) / chunk.size
+    if density > _SPARSE_DENSITY and (1 - density) * chunk.itemsize < _SPARSE_BYTES_SAVED_PER_CELL:
+        return None, chunk
+    return np.packbits(kept).tobytes(), chunk.take(np.flatnonzero(kept))
+
+
+def _load_array(
+    database: sqlite3.Connection, stage: int, name: str, dtype: str, shape: list[int]
+) -> NDArray[Any]:
+    if math.prod(shape) > MAX_CELLS:
+        raise ValueError(f"{name} is too large")
+    cells = np.zeros(math.prod(shape), _number_type(dtype).newbyteorder("="))
+    filled = 0
+    for start, count, stored, crc, mask, data in database.execute(
+        "SELECT start, cells, dtype, crc32, mask, data FROM chunks"
+        " WHERE stage = ? AND name = ? ORDER BY start",
+        (stage, name),
+    ):
+        if start != filled or crc != zlib.crc32(data, zlib.crc32(mask or b"")):
+            raise ValueError(f"{name} of stage {stage} fails its checksum")
+        values, chunk = np.frombuffer(data, _number_type(stored)), cells[start : start + count]
+        if mask is None:
+            chunk[:] = values
+        else:
+            kept = np.unpackbits(np.frombuffer(mask, np.uint8), count=chunk.size).view(np.bool_)
+            chunk[np.flatnonzero(kept)] = values
+        filled += count
+    if filled != cells.size:
+        raise ValueError(f"{name} of stage {stage} is incomplete")
+    return cells.reshape(shape)
+
+
+def _number_type(text: str) -> np.dtype[Any]:
+    dtype = np.dtype(text)
+    if dtype.kind not in "biuf":
+        raise ValueError(f"{text!r} is not a number type")
+    return dtype
+
+
+def _little(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return dtype.newbyteorder("<")

@@ -1,0 +1,136 @@
+"""A run's state and figures, as small objects that need no arrays."""
+
+from dataclasses import asdict, dataclass, fields
+from enum import StrEnum
+from typing import Any, Self
+
+
+class RunState(StrEnum):
+    """Where a run stands."""
+
+    #: Recorded, and waiting for its sensor.
+    QUEUED = "queued"
+    RUNNING = "running"
+    #: Stopped between two stages, on request.
+    PAUSED = "paused"
+    #: Stopped from outside: Ctrl-C, a dead controller, a silent sensor or a full disk.
+    INTERRUPTED = "interrupted"
+    #: Stopped because the sensor reported an error or broke the contract.
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+    COMPLETED = "completed"
+
+    @property
+    def active(self) -> bool:
+        """Whether a controller is working on the run."""
+        return self in (RunState.QUEUED, RunState.RUNNING)
+
+    @property
+    def final(self) -> bool:
+        """Whether the run is over for good."""
+        return self in (RunState.CANCELLED, RunState.COMPLETED)
+
+    @property
+    def resumable(self) -> bool:
+        """Whether the run has stopped and can carry on."""
+        return not self.active and not self.final
+
+
+@dataclass(frozen=True, kw_only=True)
+class StageSummary:
+    """One finished stage. Amounts are whole pulses for a radar, else effort.
+
+    Attributes:
+        stage: Its number, from 1.
+        asked: What the allocation asked for.
+        pulses: What was spent. A lost stage counts as spent in full.
+        lost: Whether its returns never arrived.
+        decision_s: Seconds of computing, from holding the previous returns to holding this
+            allocation.
+        sensor_s: Seconds from sending the allocation to holding its returns.
+    """
+
+    stage: int
+    asked: float
+    pulses: float
+    lost: bool
+    decision_s: float
+    sensor_s: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """A run so far. Amounts are whole pulses for a radar, else effort.
+
+    Attributes:
+        run_id: The run's name in the protocol and the logs.
+        name: The user's label.
+        sensor: The sensor's name or address.
+        state: Where the run stands.
+        message: Why it waits or has stopped, if there is more to say than `state`.
+        created: When it was recorded, in seconds since 1970 UTC.
+        policy: The policy's name.
+        send: The kind of allocation, dwell or pulses.
+        shape: The sensor's grid.
+        radar: Whether the sensor fires whole pulses.
+        stages_planned: How many stages the settings ask for.
+        budget: What the run may spend.
+        stages: The finished stages.
+        unobserved_fraction: The share of cells with no measurement; None while it is changing.
+        stopped_early: Whether `until_error` was met with budget to spare.
+        warnings: Sentences for the user.
+    """
+
+    run_id: str
+    name: str
+    sensor: str
+    state: RunState
+    message: str
+    created: float
+    policy: str
+    send: str
+    shape: tuple[int, ...]
+    radar: bool
+    stages_planned: int
+    budget: float
+    stages: tuple[StageSummary, ...] = ()
+    unobserved_fraction: float | None = None
+    stopped_early: bool = False
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def pulses_total(self) -> float:
+        """What has been spent, lost stages included."""
+        return sum(stage.pulses for stage in self.stages)
+
+    @property
+    def pulses_lost(self) -> float:
+        """What counts as spent on stages whose returns never arrived."""
+        return sum(stage.pulses for stage in self.stages if stage.lost)
+
+    def to_json(self) -> dict[str, Any]:
+        """What `summary.json` holds."""
+        return asdict(self) | {
+            "state": self.state.value,
+            "shape": list(self.shape),
+            "stages": [asdict(stage) for stage in self.stages],
+            "warnings": list(self.warnings),
+            "pulses_total": self.pulses_total,
+            "pulses_lost": self.pulses_lost,
+        }
+
+    @classmethod
+    def from_json(cls, values: dict[str, Any]) -> Self:
+        """The inverse of `to_json`. Keys that a later version added are ignored."""
+        stages = tuple(StageSummary(**_known(StageSummary, stage)) for stage in values["stages"])
+        typed = {
+            "state": RunState(values["state"]),
+            "shape": tuple(values["shape"]),
+            "stages": stages,
+            "warnings": tuple(values["warnings"]),
+        }
+        return cls(**(_known(cls, values) | typed))
+
+
+def _known(kind: Any, values: dict[str, Any]) -> dict[str, Any]:
+    return {field.name: values[field.name] for field in fields(kind) if field.name in values}

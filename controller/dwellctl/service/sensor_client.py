@@ -1,0 +1,247 @@
+"""The controller's end of `SensorService`: single calls, each with a deadline."""
+
+import math
+import threading
+import time
+from typing import Any, Self
+
+import grpc
+
+from dwell_api import wire
+from dwell_api.errors import ContractError, DwellError
+from dwell_api.model import Allocation, Description, Returns
+from dwell_api.status import one_line
+from dwell_api.transport import CHANNEL_OPTIONS, split_address
+from dwell_api.v1 import sensor_pb2 as pb
+from dwell_api.v1.sensor_pb2_grpc import SensorServiceStub
+
+Code = grpc.StatusCode
+
+DEFAULT_PATIENCE_S = 30.0
+#: How long a sensor has to answer a call that fires nothing, unless a stage gets less.
+CALL_TIMEOUT_S = 10.0
+#: The deadline of a stage when neither the sensor nor the user says how long it may take.
+UNKNOWN_STAGE_TIMEOUT_S = 3600.0
+_FIRST_CONTACT_S = 3.0
+_DESCRIPTION_TRANSFER_S = 120.0
+_LONGEST_TIMEOUT_S = 1e8
+RETRY_PAUSE_S = 0.05
+
+
+class SensorError(DwellError):
+    """The sensor refused a call, or can't serve this run."""
+
+
+class SensorUnreachableError(SensorError):
+    """The sensor does not answer."""
+
+
+class CallError(SensorError):
+    """A call ended with a status other than OK."""
+
+    def __init__(self, error: Any) -> None:
+        self.code: Code = error.code()
+        self.details = one_line(error.details() or "")
+        super().__init__(f"{self.code.name}: {self.details}")
+
+    @property
+    def passing(self) -> bool:
+        """Whether the same call may well work in a moment."""
+        return self.code in (Code.UNAVAILABLE, Code.CANCELLED, Code.RESOURCE_EXHAUSTED)
+
+
+class SensorClient:
+    """How to reach a sensor and how long to wait for it. It holds no connection of its own."""
+
+    def __init__(
+        self,
+        address: str,
+        credentials: grpc.ChannelCredentials | None = None,
+        *,
+        stage_timeout_s: float | None = None,
+        patience_s: float = DEFAULT_PATIENCE_S,
+    ) -> None:
+        split_address(address)
+        self.address = address
+        self.credentials = credentials
+        self.stage_timeout_s = stage_timeout_s
+        self.patience_s = patience_s
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Do nothing: each call and each run closes its own connection."""
+
+    def describe(self) -> Description:
+        """Ask the sensor what it is. One that is just starting gets a few seconds."""
+        give_up = time.monotonic() + _FIRST_CONTACT_S
+        with Link(self) as link:
+            while True:
+                try:
+                    return link.describe(max(give_up - time.monotonic(), _FIRST_CONTACT_S / 2))
+                except CallError as error:
+                    if not error.passing or time.monotonic() > give_up - 1:
+                        raise self.explain(error) from None
+                time.sleep(RETRY_PAUSE_S)
+
+    def stage_deadline_s(self, description: Description, allocation: Allocation) -> float | None:
+        """The longest that a stage may take; None if nothing says.
+
+        From a pulse rate, it is a quarter more than the firing time, with 10 seconds and a
+        microsecond a cell for set-up, filtering and transfer.
+        """
+        rate = description.limits.pulse_rate_hz
+        if self.stage_timeout_s is not None or not rate:
+            return self.stage_timeout_s
+        deadline = 1.25 * allocation.total / rate + 10 + 1e-6 * math.prod(description.shape)
+        return min(deadline, _LONGEST_TIMEOUT_S)
+
+    def explain(self, error: CallError) -> SensorError:
+        """Say what a failed call means, and what to do about it."""
+        where = f"the sensor at {self.address}"
+        if error.code is Code.UNIMPLEMENTED:
+            return SensorError(f"{self.address} answers, but not as a sensor: check the address")
+        if error.code is Code.DEADLINE_EXCEEDED:
+            return SensorUnreachableError(
+                f"{where} does not answer: check the address, and that the sensor is not frozen"
+            )
+        if not error.passing:
+            return SensorError(f"{where} reports {error}")
+        details = error.details.lower()
+        if "connection refused" in details:
+            advice = "(connection refused): start it, or check the address"
+        elif "dns" in details or "resolv" in details:
+            advice = "(unknown host): check the address"
+        elif self.credentials is not None:
+            advice = f"over TLS ({error.details}): check the certificates at both ends"
+        else:
+            advice = f"({error.details}): check the link, and whether the sensor needs TLS"
+        return SensorUnreachableError(f"can't reach {where} {advice}")
+
+
+class Link:
+    """One connection to a sensor. Failed calls raise `CallError`.
+
+    Attributes:
+        described: The instance that gave the last description.
+    """
+
+    def __init__(self, sensor: SensorClient) -> None:
+        self._sensor = sensor
+        self._call: Any = None
+        self._compact = False
+        self._turn = threading.Lock()
+        self._hung_up = False
+        self.described: str | None = None
+        self._connect()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._channel.close()
+
+    def reconnect(self) -> None:
+        """Drop the connection, which may be dead without either end knowing, for a new one."""
+        with self._turn:
+            self._channel.close()
+            self._connect()
+
+    def hang_up(self, *, for_good: bool = False) -> None:
+        """From any thread, end the present `describe`, `reserve` or `acquire` as CANCELLED."""
+        with self._turn:
+            self._hung_up |= for_good
+            if self._call is not None:
+                self._call.cancel()
+
+    def describe(self, timeout_s: float) -> Description:
+        """Fetch the description. The timeout is for its first message."""
+        request = pb.DescribeRequest(reads_compact_arrays=True)
+        call = self._watch(self._stub.Describe(request, timeout=_DESCRIPTION_TRANSFER_S))
+        decoder = wire.description_decoder()
+        timer = threading.Timer(timeout_s, call.cancel)
+        timer.daemon = True
+        start = time.monotonic()
+        timer.start()
+        try:
+            for part in wire.unwrap(call):
+                timer.cancel()
+                decoder.add(part)
+            description = decoder.finish()
+        except grpc.RpcError as error:
+            failure = CallError(error)
+            if failure.code is Code.CANCELLED and time.monotonic() - start >= timeout_s:
+                failure.code = Code.DEADLINE_EXCEEDED
+            raise failure from None
+        except ContractError as error:
+            raise ContractError(f"the sensor's description breaks the contract: {error}") from None
+        finally:
+            timer.cancel()
+            call.cancel()
+        self._compact = decoder.header.reads_compact_arrays
+        self.described = decoder.header.instance_id
+        return description
+
+    def renew(self, run_id: str, timeout_s: float) -> Any:
+        """Start a Reserve call, and return its future."""
+        with self._turn:
+            return self._stub.Reserve.future(pb.ReserveRequest(run_id=run_id), timeout=timeout_s)
+
+    def reserve(self, run_id: str, timeout_s: float) -> pb.ReserveResponse:
+        """Take or renew the lease."""
+        return _result(self._watch(self.renew(run_id, timeout_s)))
+
+    def acquire(
+        self, allocation: Allocation, instance: str, shape: tuple[int, ...], timeout_s: float
+    ) -> Returns:
+        """Send a stage, and wait for its returns. Malformed ones raise `ContractError`."""
+        parts = wire.encode_allocation(allocation, compact=self._compact, instance_id=instance)
+        call = self._stub.Acquire(wire.wrap(pb.AcquireRequest, parts), timeout=timeout_s)
+        try:
+            return wire.decode_returns(wire.unwrap(self._watch(call)), shape)
+        except grpc.RpcError as error:
+            failure = CallError(error)
+            if failure.code is Code.RESOURCE_EXHAUSTED and "larger than max" in failure.details:
+                raise ContractError("a message is over 4 MiB: send chunks of 1 MiB") from None
+            raise failure from None
+        finally:
+            call.cancel()
+
+    def abort(self, run_id: str, timeout_s: float) -> bool:
+        """Tell the sensor to stop firing, and return whether it has."""
+        request = pb.AbortRequest(run_id=run_id)
+        with self._turn:
+            call = self._stub.Abort.future(request, timeout=timeout_s, wait_for_ready=True)
+        return not _result(call).still_firing
+
+    def release(self, run_id: str, recorded_stage: int, timeout_s: float) -> None:
+        """Give up the lease, and let the sensor drop the answers that are safe on our disk."""
+        request = pb.ReleaseRequest(run_id=run_id, recorded_stage=recorded_stage)
+        _result(self._stub.Release.future(request, timeout=timeout_s))
+
+    def _connect(self) -> None:
+        # Without a scheme, gRPC would take a host called "unix" for one.
+        target, credentials = f"dns:///{self._sensor.address}", self._sensor.credentials
+        if credentials is None:
+            self._channel = grpc.insecure_channel(target, CHANNEL_OPTIONS)
+        else:
+            self._channel = grpc.secure_channel(target, credentials, CHANNEL_OPTIONS)
+        self._stub = SensorServiceStub(self._channel)
+
+    def _watch(self, call: Any) -> Any:
+        with self._turn:
+            self._call = call
+            if self._hung_up:
+                call.cancel()
+        return call
+
+
+def _result(call: Any) -> Any:
+    try:
+        return call.result()
+    except (grpc.RpcError, grpc.FutureCancelledError):
+        raise CallError(call) from None
