@@ -65,7 +65,7 @@ class Sensor(ABC):
     def serve(
         self, address: str = DEFAULT_ADDRESS, *, tls: "Tls | None" = None, insecure: bool = False
     ) -> None:
-        """Print "listening on HOST:PORT" and serve. Ctrl-C or SIGTERM aborts any stage and returns."""
+        """Print "listening on HOST:PORT", and serve until Ctrl-C or SIGTERM aborts any stage."""
         with ExitStack() as stack:
             if threading.current_thread() is threading.main_thread():
                 former = signal.signal(signal.SIGTERM, signal.default_int_handler)

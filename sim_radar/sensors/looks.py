@@ -1,0 +1,105 @@
+"""A recorded stack of single-pulse returns, served as a radar."""
+
+import dataclasses
+import logging
+import os
+from collections import OrderedDict
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dwell_api.errors import InputError
+from dwell_api.model import Allocation, Counts, Description, Floats, Georeference, Kind, Limits
+from dwellctl.files.write import write_npy
+from sim_radar.sensors.radar import BOTH_KINDS, Radar
+
+REMEMBERED_RUNS = 64
+
+log = logging.getLogger(__name__)
+
+
+class LooksRadar(Radar):
+    """Answers a cell's nth pulse of a run with that cell's nth look, so each look is used once."""
+
+    def __init__(
+        self,
+        looks: Floats,
+        template: Floats | None = None,
+        *,
+        seed: int = 0,
+        limits: Limits | None = None,
+        kinds: tuple[Kind, ...] = BOTH_KINDS,
+        fire_fraction: float = 1.0,
+        real_time: bool = False,
+        georeference: Georeference | None = None,
+        name: str = "sim-radar",
+        tally: str | Path | None = None,
+    ) -> None:
+        """`looks` is looks x rows x columns. A cell with NaN in any look has no data."""
+        count, *shape = looks.shape
+        self._looks = looks.reshape(count, -1)
+        lowest = looks.min(axis=0)
+        no_data, limits = np.isnan(lowest), limits or Limits()
+        if no_data.all():
+            raise InputError("no cell has data in every look: give another stack")
+        most = limits.cell_pulses_per_run
+        description = Description(
+            shape=tuple(shape),
+            kinds=kinds,
+            signed=bool(np.any(lowest < 0)),
+            name=name,
+            limits=dataclasses.replace(
+                limits, cell_pulses_per_run=count if most is None else min(count, most)
+            ),
+            template=template,
+            no_data=no_data if no_data.any() else None,
+            georeference=georeference,
+        )
+        super().__init__(
+            description, seed=seed, fire_fraction=fire_fraction, real_time=real_time, tally=tally
+        )
+        # For each recent run: the stack in the order that it is read, and each cell's looks used.
+        self._runs: OrderedDict[str, tuple[Floats, Counts]] = OrderedDict()
+
+    def measure(
+        self,
+        allocation: Allocation,
+        cells: NDArray[np.intp],
+        pulses: Counts,
+        rng: np.random.Generator,
+    ) -> Floats:
+        looks, used = self._progress(allocation)
+        first = used[cells].astype(np.intp)
+        if np.any(first + pulses > len(looks)):
+            raise InputError(f"a cell has used all its {len(looks)} looks: record a deeper stack")
+        used[cells] = first + pulses
+        sums, busy = np.zeros(cells.size), np.arange(cells.size)
+        for pulse in range(int(pulses.max(initial=0))):
+            busy = busy[pulses[busy] > pulse]
+            sums[busy] += looks[first[busy] + pulse, cells[busy]]
+        return sums / pulses
+
+    def _progress(self, allocation: Allocation) -> tuple[Floats, Counts]:
+        run, (count, cells) = allocation.run_id, self._looks.shape
+        if run not in self._runs:
+            # A run that is met midway began before a restart, on the first looks. The controller
+            # keeps each cell within the stack's depth, so reading from the far end repeats none.
+            midway = allocation.stage > 1
+            if midway:
+                log.warning("run %r began before a restart: serving the last looks first", run)
+            looks = self._looks[::-1] if midway else self._looks
+            self._runs[run] = looks, np.zeros(cells, np.min_scalar_type(count))
+        self._runs.move_to_end(run)
+        if len(self._runs) > REMEMBERED_RUNS:
+            self._runs.popitem(last=False)
+        return self._runs[run]
+
+
+def record_looks(path: str | os.PathLike[str], scene: Floats, looks: int, seed: int = 0) -> None:
+    """Write an NPY stack of Swerling II returns from a 2-D scene, for `sim-radar serve --looks`."""
+    if np.ndim(scene) != 2 or looks < 1:
+        raise InputError("a stack needs a 2-D scene and at least one look")
+    stack = np.random.default_rng(seed).standard_exponential((looks, *np.shape(scene)), np.float32)
+    stack *= scene
+    write_npy(Path(path), stack)

@@ -1,0 +1,75 @@
+"""A run file, served as the sensor that it recorded."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+from grpc import StatusCode
+
+from dwell_api.errors import InputError
+from dwell_api.model import Allocation, Returns
+from dwell_api.sensor import Sensor
+from dwell_api.status import StatusError
+from dwellctl.engine.run_file import RunFile
+from dwellctl.settings import Settings
+
+# The sensor describes the template and the kind, and a name changes no decision.
+_NOT_NEEDED = ("name", "template", "send")
+_FROM_FILES = ("prior_map", "schedule")
+
+
+class RecordedRun(Sensor):
+    """Gives each stage its recorded returns, if it is asked for what was recorded.
+
+    Returns belong to the pulses that made them, so any other allocation is refused.
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        self._path = Path(path)
+        with RunFile.open(self._path) as file:
+            description, settings = file.description(), file.settings()
+            self._stages = file.stages()
+            if not self._stages:
+                raise InputError(f"{path} has no finished stage: give another run file")
+            kind = file.allocation(1).kind
+        self._flags = _flags(settings)
+        template = description.template if settings.template is None else settings.template
+        super().__init__(dataclasses.replace(description, kinds=(kind,), template=template))
+
+    def check(self, allocation: Allocation) -> None:
+        stage = allocation.stage
+        if stage > len(self._stages):
+            raise InputError(f"the recording ends at stage {len(self._stages)}: ask for no more")
+        with RunFile.open(self._path) as file:
+            recorded = file.allocation(stage)
+        fields = ("total", "pulses", "effort") + ("dither_seed",) * (recorded.kind == "dwell")
+        if not all(np.array_equal(vars(recorded)[key], vars(allocation)[key]) for key in fields):
+            raise InputError(
+                f"stage {stage} is not the one recorded: run with the recorded settings "
+                f"({self._flags}), or serve a stack with --looks to try others"
+            )
+        if self._stages[stage - 1].lost:
+            raise StatusError(StatusCode.DATA_LOSS, f"stage {stage} was lost in the recording too")
+
+    def acquire(self, allocation: Allocation) -> Returns:
+        with RunFile.open(self._path) as file:
+            returns = file.returns(allocation.stage)
+        if returns is None:
+            raise InputError(f"the recording has no returns for stage {allocation.stage}")
+        return returns
+
+
+def _flags(settings: Settings) -> str:
+    """The flags of `dwellctl run` that give these settings."""
+    flags = []
+    for field in dataclasses.fields(settings):
+        value = getattr(settings, field.name)
+        if field.name in _NOT_NEEDED or value is None:
+            continue
+        if field.name in _FROM_FILES:
+            value = "FILE"
+        elif field.name == "target_size":
+            value = "x".join(map(str, value))
+        if value != field.default:
+            flags.append(f"--{field.name.replace('_', '-')} {value}")
+    return " ".join(flags) or "the defaults"
