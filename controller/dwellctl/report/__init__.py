@@ -1,3 +1,5 @@
-"""The HTML report. Private."""
+"""The report: one HTML file, made by replaying run files."""
 
-__all__: list[str] = []
+from dwellctl.report.write import write_comparison, write_report
+
+__all__ = ["write_comparison", "write_report"]

@@ -1,0 +1,155 @@
+// Ties the controls and tables to the panels.
+
+const byId = (id) => document.getElementById(id);
+const all = (selector) => [...document.querySelectorAll(selector)];
+const chosen = (name) => document.querySelector(`input[name=${name}]:checked`).value;
+
+class Viewer {
+  constructor(data) {
+    Object.assign(this, { data, run: data.first, requests: 0, limits: structuredClone(data.limits) });
+    this.view = new View(data.shape, () => {
+      this.redraw ||= requestAnimationFrame(() => this.draw());
+    });
+    this.panels = ["image", "pulses", "probability"].map((id) => new Panel(byId(id), this.view));
+    this.canvas = this.panels[0].canvas;
+    this.listen();
+    this.chooseRun(data.first);
+  }
+
+  get frames() {
+    return this.data.runs[this.run].frames;
+  }
+
+  listen() {
+    byId("viewer").addEventListener("input", ({ target }) => {
+      if (target.id === "stage") this.play(false);
+      if (target.type !== "number") this.update();
+    });
+    for (const id of ["black", "white"]) byId(id).addEventListener("change", () => this.setLimits());
+    const actions = {
+      run: (index) => this.chooseRun(Number(index)),
+      stage: (stage) => this.chooseStage(Number(stage), true),
+      detection: (index) => this.showDetection(Number(index)),
+      zoom: (factor) => this.view.zoomBy(Number(factor), this.canvas),
+      play: () => this.play(!this.timer),
+    };
+    document.addEventListener("click", ({ target }) => {
+      const { action, value } = target.closest("[data-action]")?.dataset ?? {};
+      actions[action]?.(value);
+    });
+    const step = (by) => this.chooseStage(Number(byId("stage").value) + by);
+    const keys = {
+      "[": () => step(-1),
+      "]": () => step(1),
+      "+": () => actions.zoom(1.5),
+      "=": () => actions.zoom(1.5),
+      "-": () => actions.zoom(1 / 1.5),
+      0: () => actions.zoom(1e-9),
+      p: actions.play,
+      d: () => document.querySelector("input[name=scale]:not(:checked)").click(),
+      f: () => byId("filled").click(),
+      b: () => byId("boxes").click(),
+      n: () => this.showDetection(this.detection + 1),
+      r: () => this.chooseRun((this.run + 1) % this.data.runs.length),
+    };
+    document.addEventListener("keydown", (event) => {
+      const shortcut = event.metaKey || (event.ctrlKey && !event.altKey);
+      if (!shortcut && !event.target.matches("input[type=number], select")) keys[event.key]?.();
+    });
+  }
+
+  chooseRun(index) {
+    this.run = index;
+    this.detection = -1;
+    this.play(false);
+    for (const part of all("[data-of-run]")) part.hidden = Number(part.dataset.ofRun) !== index;
+    for (const row of all("[data-action=run]")) row.setAttribute("aria-current", Number(row.dataset.value) === index);
+    byId("viewer").hidden = !this.frames.length;
+    byId("stage").max = this.frames.length;
+    byId("stage").disabled = byId("play").disabled = this.frames.length < 2;
+    this.chooseStage(this.frames.length);
+  }
+
+  chooseStage(stage, reveal = false) {
+    byId("stage").value = stage;
+    if (reveal) byId("viewer").scrollIntoView({ block: "nearest" });
+    this.update();
+  }
+
+  showDetection(index) {
+    const { boxes } = this.data.runs[this.run];
+    if (!boxes.length) return;
+    this.detection = index % boxes.length;
+    this.view.frame(boxes[this.detection], this.canvas);
+    this.chooseStage(this.frames.length, true);
+  }
+
+  play(on) {
+    this.timer = clearInterval(this.timer);
+    byId("play").textContent = on ? "Pause" : "Play";
+    if (!on) return;
+    const advance = () => this.chooseStage((byId("stage").value % this.frames.length) + 1);
+    this.timer = setInterval(advance, Math.max(4500 / this.frames.length, 150));
+    advance();
+  }
+
+  /** Takes the typed limits; an empty or impossible pair brings back the defaults. */
+  setLimits() {
+    const [low, high] = [byId("black").valueAsNumber, byId("white").valueAsNumber];
+    this.limits[chosen("scale")] = low < high ? [low, high] : this.data.limits[chosen("scale")];
+    this.update();
+  }
+
+  /** One scale for all of a run's stages, so that they can be compared. */
+  pulseScale(layer) {
+    const high = Math.max(...this.frames.map((frame) => valueOfCode(frame[layer], frame[layer].levels))) || 1;
+    return new Scale("heat", "counts", Math.min(this.data.radar ? 1 : this.data.average, high), high);
+  }
+
+  async update() {
+    const { data, frames } = this;
+    const stage = Number(byId("stage").value);
+    const frame = frames[stage - 1];
+    const request = ++this.requests;
+    if (!frame) return;
+    const [kind, index] = byId("against").value.split(":");
+    const reference = { run: data.runs[index]?.frames.at(-1), reference: data.references[index] }[kind];
+    const layer = chosen("amount");
+    const wanted = [frame.image, frame[layer], frame.probability, byId("filled").checked && frame.filled, reference?.image];
+    const [image, pulses, probability, filled, other] = await Promise.all(wanted.map((grid) => Raster.load(grid || null)));
+    if (request !== this.requests) return;
+
+    const scale = chosen("scale");
+    const boxes = byId("boxes").checked && stage === frames.length ? data.runs[this.run].boxes : [];
+    const wipe = byId("wipe").value / 100;
+    this.panels[0].show({ raster: image, scale: new Scale("grey", scale, ...this.limits[scale]), filled, other, wipe, boxes });
+    this.panels[1].show({ raster: pulses, scale: this.pulseScale(layer), digits: 2 });
+    this.panels[2].show({ raster: probability, scale: new Scale("sea", "linear", 0, 1) });
+
+    [byId("black").value, byId("white").value] = this.limits[scale];
+    byId("units").textContent = scale === "db" ? `dB re 1 ${data.units}` : data.units;
+    byId("stage-label").textContent = frame.label;
+    byId("stage").setAttribute("aria-valuetext", frame.label);
+    byId("shrunk").textContent = frame.note;
+    byId("image").classList.toggle("wiping", Boolean(other));
+    byId("image").style.setProperty("--wipe", `${100 * wipe}%`);
+    byId("left-name").textContent = byId("against").selectedOptions[0].textContent;
+    byId("right-name").textContent = data.runs[this.run].label;
+    for (const row of all("[data-action=stage]")) row.setAttribute("aria-current", Number(row.dataset.value) === stage);
+    this.draw();
+    byId("viewer").dataset.showing = `${this.run}:${stage}`;
+  }
+
+  draw() {
+    const { cursor, line, zoom } = this.view;
+    this.redraw = 0;
+    this.panels.forEach((panel) => panel.draw());
+    byId("viewer").classList.toggle("zoomed", zoom > 1);
+    byId("fit").textContent = zoom > 1 ? `${formatNumber(zoom, 2)}×` : "Fit";
+    byId("cell").textContent = !cursor ? "" : line ? `cell ${cursor.column}` : `row ${cursor.row}, column ${cursor.column}`;
+  }
+}
+
+const reportData = JSON.parse(byId("data").textContent);
+document.documentElement.style.setProperty("--aspect", Math.min(Math.max(reportData.shape[1] / reportData.shape[0], 1), 2.2));
+new Viewer(reportData);

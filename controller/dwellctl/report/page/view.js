@@ -1,0 +1,107 @@
+// The part of the grid in view, which all panels share, and the gestures that move it.
+
+class View {
+  constructor([rows, columns], changed) {
+    Object.assign(this, { rows, columns, changed, line: rows === 1, cursor: null });
+    Object.assign(this, { zoom: 1, x: columns / 2, y: rows / 2 });
+  }
+
+  /** Where the grid lies in a canvas: its corner, and the size of a cell, in CSS pixels. */
+  place({ clientWidth: width, clientHeight: height }) {
+    const fit = this.line ? width / this.columns : Math.min(width / this.columns, height / this.rows);
+    const size = fit * this.zoom;
+    return { width, height, size, left: width / 2 - this.x * size, top: height / 2 - this.y * size };
+  }
+
+  moveTo(x, y, zoom, canvas) {
+    this.zoom = Math.min(Math.max(zoom, 1), Math.max(this.rows / 8, this.columns / 8, 1));
+    const { width, height, size } = this.place(canvas);
+    const within = (centre, cells, pixels) => {
+      const half = Math.min(pixels / size, cells) / 2;
+      return Math.min(Math.max(centre, half), cells - half);
+    };
+    this.x = within(x, this.columns, width);
+    this.y = within(y, this.rows, height);
+    this.changed();
+  }
+
+  /** Zooms by `factor`, keeping still the point that is `dx`, `dy` pixels from the centre. */
+  zoomBy(factor, canvas, dx = 0, dy = 0) {
+    const { x, y, zoom } = this;
+    const { size } = this.place(canvas);
+    this.moveTo(x, y, zoom * factor, canvas);
+    const shift = (1 - zoom / this.zoom) / size;
+    this.moveTo(x + dx * shift, y + dy * shift, this.zoom, canvas);
+  }
+
+  panBy(dx, dy, canvas) {
+    const { size } = this.place(canvas);
+    this.moveTo(this.x + dx / size, this.y + dy / size, this.zoom, canvas);
+  }
+
+  /** Shows a box of cells, with room around it. */
+  frame([top, left, rows, columns], canvas) {
+    const zoom = Math.min(this.columns / (3.5 * columns + 8), this.line ? Infinity : this.rows / (3.5 * rows + 8));
+    this.moveTo(left + columns / 2, top + rows / 2, zoom, canvas);
+  }
+
+  /** Puts the cursor on the cell that is `dx`, `dy` pixels from the centre. */
+  point(dx, dy, canvas) {
+    const { size } = this.place(canvas);
+    const row = this.line ? 0 : Math.floor(this.y + dy / size);
+    const column = Math.floor(this.x + dx / size);
+    const inside = row >= 0 && row < this.rows && column >= 0 && column < this.columns;
+    this.cursor = inside ? { row, column } : null;
+    this.changed();
+  }
+
+  /** Lets the mouse, fingers and keys on `canvas` move the view. */
+  follow(canvas) {
+    const held = new Map();
+    const offset = (event) => {
+      const box = canvas.getBoundingClientRect();
+      return [event.clientX - box.left - box.width / 2, event.clientY - box.top - box.height / 2];
+    };
+    canvas.addEventListener("wheel", (event) => {
+      // With nothing to zoom out of, the wheel scrolls the page.
+      if (this.zoom === 1 && event.deltaY >= 0) return;
+      event.preventDefault();
+      this.zoomBy(Math.exp(-event.deltaY * (event.deltaMode ? 0.06 : 0.002)), canvas, ...offset(event));
+      this.point(...offset(event), canvas);
+    }, { passive: false });
+    canvas.addEventListener("dblclick", (event) => this.zoomBy(event.shiftKey ? 0.5 : 2, canvas, ...offset(event)));
+    canvas.addEventListener("pointerdown", (event) => {
+      canvas.setPointerCapture(event.pointerId);
+      held.set(event.pointerId, offset(event));
+      this.point(...offset(event), canvas);
+    });
+    canvas.addEventListener("pointermove", (event) => {
+      const [x, y] = offset(event);
+      const last = held.get(event.pointerId);
+      const other = [...held].find(([id]) => id !== event.pointerId)?.[1];
+      if (last && other) {
+        const before = Math.hypot(last[0] - other[0], last[1] - other[1]);
+        this.zoomBy(Math.hypot(x - other[0], y - other[1]) / before || 1, canvas, ...other);
+      } else if (last) {
+        this.panBy(last[0] - x, last[1] - y, canvas);
+      }
+      if (last) held.set(event.pointerId, [x, y]);
+      this.point(x, y, canvas);
+    });
+    for (const name of ["pointerup", "pointercancel"]) {
+      canvas.addEventListener(name, (event) => held.delete(event.pointerId));
+    }
+    canvas.addEventListener("pointerleave", (event) => {
+      if (event.pointerType === "mouse") this.cursor = null;
+      this.changed();
+    });
+    canvas.addEventListener("keydown", (event) => {
+      const way = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] }[event.key];
+      if (!way || event.altKey || event.metaKey) return;
+      event.preventDefault();
+      const stride = event.shiftKey ? this.place(canvas).size : canvas.clientWidth / 10;
+      this.panBy(way[0] * stride, way[1] * stride, canvas);
+      this.point(0, 0, canvas);
+    });
+  }
+}

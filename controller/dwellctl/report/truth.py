@@ -1,0 +1,92 @@
+"""What a report can add when the true scene is known. The loop never sees any of it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from dwell_api.model import Floats, Mask, Priors
+from dwellctl.sar.score import Score, ratio_db, score_image
+
+#: With no mask, this share of the scene stands in for the targets.
+BRIGHT_SHARE = 0.005
+_SMOOTHING_CELLS = 2.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Truth:
+    """The true scene. Grids are 2-D; a line is one row.
+
+    Attributes:
+        values: Each cell's mean return (x); NaN where there is no data.
+        targets: True on the cells that count as targets.
+        guessed: Whether `targets` only marks the brightest patches, for want of a mask.
+    """
+
+    values: Floats
+    targets: Mask
+    guessed: bool = False
+
+    @classmethod
+    def of(cls, values: Floats, targets: Mask | None, *, radar: bool = True) -> "Truth":
+        """The truth with the given mask or, with none, with its brightest patches as targets."""
+        values = np.atleast_2d(values)
+        if targets is not None:
+            return cls(values=values, targets=np.atleast_2d(targets))
+        from scipy.ndimage import gaussian_filter
+
+        known = np.isfinite(values)
+        smooth = gaussian_filter(np.where(known, values, 0), _SMOOTHING_CELLS if radar else 0)
+        level = np.quantile(smooth[known], 1 - BRIGHT_SHARE) if known.any() else 0
+        bright = known & (smooth >= level) & (smooth > smooth.min())
+        return cls(values=values, targets=bright, guessed=True)
+
+    @property
+    def note(self) -> str:
+        """What the gains mean."""
+        note = (
+            "Gain is the mean squared error expected of a uniform run with the same budget, over "
+            "this run's. Below 0 dB is worse than uniform."
+        )
+        if self.guessed:
+            note += (
+                f" No target mask was given, so the brightest {BRIGHT_SHARE:.1%} of the scene "
+                "stands in for the targets."
+            )
+        return note
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """A uniform run of `amount` a cell: pulses or, given the Gaussian model's `priors`, effort."""
+
+    amount: float
+    priors: Priors | None = None
+
+    def score(self, image: Floats, truth: Truth) -> Score:
+        """Score a 2-D `image` against this run's expected error."""
+        if self.priors is None:
+            return score_image(image, truth.values, truth.targets, self.amount)
+        cells = truth.targets & np.isfinite(image) & np.isfinite(truth.values)
+        values = truth.values[cells].astype(np.float64)
+        mean, noise_variance, trust = self._shrinkage(self.priors)
+        expected = np.sum(((1 - trust) * (values - mean)) ** 2 + trust**2 * noise_variance)
+        # The Gaussian model's estimate assumes a target, so it has no meaning on empty cells.
+        return Score(ratio_db(expected, np.sum((image[cells] - values) ** 2)), math.nan)
+
+    def simulate(self, values: Floats, rng: Generator) -> Floats:
+        """One draw of this run's image of the scene `values`."""
+        if self.priors is None:
+            image = rng.standard_gamma(self.amount, values.shape, np.float32)
+            image /= self.amount
+            return image * values
+        mean, noise_variance, trust = self._shrinkage(self.priors)
+        observations = rng.normal(values, math.sqrt(noise_variance))
+        return mean + trust * (observations - mean)
+
+    def _shrinkage(self, priors: Priors) -> tuple[float, float, float]:
+        """The prior mean, an observation's variance, and its weight in the posterior mean."""
+        noise_variance = priors.noise_variance / self.amount
+        trust = priors.variance / (priors.variance + noise_variance)
+        return priors.background + priors.mean, noise_variance, trust

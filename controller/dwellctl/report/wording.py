@@ -1,0 +1,230 @@
+"""A recording as the words and figures on the page."""
+
+import math
+from dataclasses import fields
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from dwellctl.engine.summary import RunState, StageSummary, Summary
+from dwellctl.report.recording import Recording, grid_shape
+from dwellctl.sar.score import Score
+
+MAX_DETECTIONS = 500
+NOTHING = "\N{EN DASH}"
+TIMES = "\N{MULTIPLICATION SIGN}"
+
+
+def describe(run: Recording, label: str) -> dict[str, Any]:
+    """All the text of one run."""
+    summary = run.summary
+    started = datetime.fromtimestamp(summary.created, UTC)
+    largest = max((stage.pulses for stage in summary.stages), default=0) or 1
+    return {
+        "label": label,
+        "summary": summary,
+        "frames": len(run.frames),
+        "byline": f"{summary.policy}, sending {summary.send} · {_size(summary.shape)} cells · "
+        f"run {summary.run_id} · {started:%Y-%m-%d %H:%M} UTC",
+        "figures": _figures(run),
+        "warnings": _warnings(summary),
+        "stages": [
+            _spending(summary, [stage], lit)
+            | {"share": stage.pulses / largest, "remark": _remark(summary, stage)}
+            for stage, lit in zip(summary.stages, run.lit, strict=True)
+        ],
+        "totals": _spending(summary, list(summary.stages), 1 - unobserved(summary)),
+        "detections": [
+            (
+                *(f"{found.row:.1f}", f"{found.column:.1f}", _size((found.rows, found.columns))),
+                *(f"{found.brightness:.4g}", percent(found.relative_error)),
+                f"{found.confidence:.2f}",
+            )
+            for found in (run.detections or [])[:MAX_DETECTIONS]
+        ],
+        "detections_note": _detections_note(run),
+        "settings": _settings(run),
+        "sensor": _sensor(run),
+    }
+
+
+def stage_label(summary: Summary, stage: StageSummary) -> str:
+    """What stands beside the slider."""
+    label = f"Stage {stage.stage} of {summary.stages_planned}: {amount(summary, stage.pulses)} "
+    label += "pulses" if summary.radar else "effort"
+    if stage.lost:
+        return f"{label}, returns lost"
+    so_far = sum(earlier.pulses for earlier in summary.stages[: stage.stage])
+    return f"{label}, {percent(so_far / summary.budget)} spent so far"
+
+
+def comparison_row(
+    label: str, score: Score | None, missed: float, summary: Summary | None
+) -> dict[str, Any]:
+    """A line of the table that compares runs; `missed` is the share of cells unobserved."""
+    score = score or Score(math.nan, math.nan)
+    row = {
+        "label": label,
+        "gain_db": score.gain_db if score.gain_db > 0 else 0.0,
+        "gain": decibels(score.gain_db),
+        "background": decibels(score.background_db),
+        "unobserved": percent(missed),
+        "spent": NOTHING,
+        "deciding": NOTHING,
+    }
+    if summary:
+        totals = _spending(summary, list(summary.stages), 0)
+        row |= {"spent": totals["spent"], "deciding": totals["deciding"]}
+    return row
+
+
+def unobserved(summary: Summary) -> float:
+    """The share of cells with no measurement."""
+    return 1.0 if summary.unobserved_fraction is None else summary.unobserved_fraction
+
+
+def amount(summary: Summary, value: float) -> str:
+    """Pulses or effort."""
+    return f"{value:,.0f}" if summary.radar or value >= 1000 else f"{value:.4g}"
+
+
+def decibels(value: float) -> str:
+    """A signed figure in dB."""
+    return NOTHING if math.isnan(value) else f"{round(value, 1) + 0.0:+.1f} dB"
+
+
+def percent(share: float) -> str:
+    """A share, with a decimal where whole percents would hide it."""
+    near_an_end = 0 < share < 0.0995 or 0.995 < share < 0.9999
+    return f"{share:.{int(near_an_end)}%}" if math.isfinite(share) else NOTHING
+
+
+def _seconds(value: float) -> str:
+    return f"{value * 1e3:.1f} ms" if value < 1 else f"{value:,.2f} s"
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return f" {TIMES} ".join(map(str, shape))
+
+
+def _spending(summary: Summary, stages: list[StageSummary], lit: float) -> dict[str, Any]:
+    spent = sum(stage.pulses for stage in stages)
+    return {
+        "spent": amount(summary, spent),
+        "of_budget": percent(spent / summary.budget),
+        "lit": percent(lit),
+        "deciding": _seconds(sum(stage.decision_s for stage in stages)),
+        "sensor": _seconds(sum(stage.sensor_s for stage in stages)),
+    }
+
+
+def _remark(summary: Summary, stage: StageSummary) -> str:
+    if stage.lost:
+        return "lost"
+    short = summary.radar and stage.pulses < stage.asked
+    return f"({stage.asked:,.0f} asked)" if short else ""
+
+
+def _figures(run: Recording) -> list[tuple[str, str, str]]:
+    summary = run.summary
+    totals = _spending(summary, list(summary.stages), 0)
+    figures = []
+    if run.score:
+        figures.append(("Gain on targets", decibels(run.score.gain_db), "against uniform"))
+        if summary.radar:
+            change = decibels(run.score.background_db)
+            figures.append(("Change on background", change, "against uniform"))
+    figures += [
+        (
+            "Pulses spent" if summary.radar else "Effort spent",
+            totals["spent"],
+            f"{totals['of_budget']} of the budget",
+        ),
+        ("Stages", str(len(summary.stages)), f"of {summary.stages_planned} planned"),
+        (
+            "Cells unobserved",
+            percent(unobserved(summary)),
+            "filled from neighbours" if summary.radar else "left at the prior",
+        ),
+        ("Time deciding", totals["deciding"], f"sensor {totals['sensor']}"),
+    ]
+    if run.detections is not None:
+        figures.append(("Detections", f"{len(run.detections):,}", ""))
+    return figures
+
+
+def _warnings(summary: Summary) -> list[str]:
+    if summary.state is RunState.COMPLETED:
+        return list(summary.warnings)
+    state = {RunState.CANCELLED: "was cancelled", RunState.FAILED: "failed"}.get(
+        summary.state, f"is {summary.state}"
+    )
+    cause = f" ({summary.message.rstrip('.')})" if summary.message else ""
+    advice = " 'dwellctl resume' carries it on." if summary.state.resumable else ""
+    stopped = (
+        f"This run {state} after {len(summary.stages)} of {summary.stages_planned} stages{cause}. "
+        f"The report shows it so far.{advice}"
+    )
+    return [stopped, *summary.warnings]
+
+
+def _detections_note(run: Recording) -> str:
+    if run.detections is None:
+        return "This run gives none: that takes a radar's returns and a target probability."
+    if not run.detections:
+        return "No target was detected."
+    note = "Choose one to zoom to it. Cell error is the relative standard error of its cells."
+    if len(run.detections) > MAX_DETECTIONS:
+        note += f" These are the first {MAX_DETECTIONS}; detections.csv has all of them."
+    return note
+
+
+def _settings(run: Recording) -> list[tuple[str, str]]:
+    """The settings by their flags' names, with what the run worked out in place of None."""
+    summary = run.summary
+    values = {field.name: getattr(run.settings, field.name) for field in fields(run.settings)}
+    values |= {"send": summary.send, "budget": amount(summary, summary.budget)}
+    if values["schedule"] is not None:
+        values["schedule"] = "from a file"
+    if values["template"] is None and values["target_size"] is None and summary.radar:
+        values["template"] = "none" if run.description.template is None else "the sensor's"
+    return _pairs({name.replace("_", "-"): value for name, value in values.items()})
+
+
+def _sensor(run: Recording) -> list[tuple[str, str]]:
+    description = run.description
+    limits = description.limits
+    return _pairs(
+        {
+            "reached as": run.summary.sensor,
+            "name": description.name,
+            "grid": description.shape,
+            "takes": " or ".join(description.kinds),
+            "units": description.units,
+            "signed returns": "yes" if description.signed else None,
+            "template": description.template,
+            "no data": description.no_data,
+            "georeferenced": "yes" if description.georeference else None,
+            "most pulses a cell, a stage": limits.cell_pulses_per_stage,
+            "most pulses a cell, a run": limits.cell_pulses_per_run,
+            "most pulses a stage": limits.pulses_per_stage,
+            "never lit": limits.forbidden,
+            "beam": None if grid_shape(limits.beam) == (1, 1) else limits.beam,
+            "pulse rate (Hz)": limits.pulse_rate_hz,
+        }
+    )
+
+
+def _pairs(values: dict[str, Any]) -> list[tuple[str, str]]:
+    texts = ((name, _text(value)) for name, value in values.items() if value is not None)
+    return [(name, text) for name, text in texts if text]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        size = f"{np.count_nonzero(value):,}" if value.dtype == bool else _size(value.shape)
+        return f"{size} cells"
+    if isinstance(value, tuple):
+        return f"{_size(value)} cells"
+    return f"{value:,.8g}" if isinstance(value, float) else str(value)
