@@ -30,7 +30,8 @@ def open_raster(path: str | Path, variable: str | None, role: Role) -> Iterator[
     name = "file"
     try:
         with ExitStack() as closer:
-            path, variable = _split_variable(Path(path).expanduser(), variable)
+            path, named = split_variable(path)
+            variable = variable or named
             length = _length(path)
             file = closer.enter_context(path.open("rb"))
             name, module = identify(file, length)
@@ -65,13 +66,15 @@ def _explain(error: Exception, name: str) -> str:
     return f"this {name} is truncated or damaged ({detail}): copy or save it again"
 
 
-def _split_variable(path: Path, variable: str | None) -> tuple[Path, str | None]:
+def split_variable(name: str | Path) -> tuple[Path, str | None]:
+    """Return the file and the variable of FILE:VARIABLE, unless a file has that whole name."""
+    path = Path(name).expanduser()
     if not path.exists():
         for colon in re.finditer(":", str(path)):
             file = Path(str(path)[: colon.start()])
             if file.is_file():
-                return file, variable or str(path)[colon.end() :]
-    return path, variable
+                return file, str(path)[colon.end() :]
+    return path, None
 
 
 def _length(path: Path) -> int:

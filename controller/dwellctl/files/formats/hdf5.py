@@ -1,0 +1,155 @@
+"""HDF5, and so netCDF-4 and MAT v7.3, through h5py. Nothing outside the file is ever opened."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any, BinaryIO
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from dwell_api.errors import InputError
+from dwellctl.files.raster import Index, Raster, check_decodable, is_numeric
+
+MAX_DEPTH = 32
+MAX_CELL_ENTRIES = 10_000
+MATLAB_INTERNALS = ("#refs#", "#subsystem#")
+MATLAB_NOT_NUMBERS = ("MATLAB_empty", "MATLAB_object_decode")
+
+
+def list_rasters(file: BinaryIO, closer: ExitStack) -> list[Raster]:
+    """Describe the numeric datasets."""
+    matlab = file.read(6) == b"MATLAB"
+    # With no lock, a file can be read on a network share, or while a viewer has it open.
+    root = closer.enter_context(h5py.File(file.name, "r", locking=False))
+    outside: list[str] = []
+    rasters = list(_Walk(matlab, outside).group(root, "", 0))
+    if outside and not any(len(raster.shape) > 1 for raster in rasters):
+        raise InputError(
+            f"its {outside[0]} is kept in another file, and links are not followed: give that file"
+        )
+    return rasters
+
+
+class _Walk:
+    """A walk over a file that meets each object once, and lists what it leaves `outside`."""
+
+    def __init__(self, matlab: bool, outside: list[str]) -> None:
+        self.matlab, self.outside = matlab, outside
+        self.seen: set[object] = set()
+
+    def group(self, group: Any, name: str, depth: int) -> Iterator[Raster]:
+        for key in group:
+            member = f"{name}{'.' if self.matlab else '/'}{key}" if name else str(key)
+            link = group.get(key, getlink=True)
+            if isinstance(link, h5py.ExternalLink):
+                self.outside.append(member)
+            elif isinstance(link, h5py.HardLink) and key not in MATLAB_INTERNALS:
+                yield from self.node(group[key], member, depth + 1)
+
+    def node(self, node: Any, name: str, depth: int) -> Iterator[Raster]:
+        if node.id in self.seen or depth > MAX_DEPTH:
+            return
+        self.seen.add(node.id)
+        if isinstance(node, h5py.Group):
+            if "MATLAB_sparse" in node.attrs:
+                yield _describe_sparse(node, name)
+            else:
+                yield from self.group(node, name, depth)
+        elif not isinstance(node, h5py.Dataset) or not node.size:
+            return
+        elif _is_elsewhere(node):
+            self.outside.append(name)
+        elif self.matlab and h5py.check_ref_dtype(node.dtype) and node.size <= MAX_CELL_ENTRIES:
+            for number, reference in enumerate(np.ravel(node[()]), 1):
+                yield from self.node(node.file[reference], f"{name}{{{number}}}", depth + 1)
+        elif _holds_numbers(node):
+            yield _describe(node, name, self.matlab)
+
+
+def _is_elsewhere(dataset: Any) -> bool:
+    return bool(dataset.is_virtual or dataset.external)
+
+
+def _holds_numbers(dataset: Any) -> bool:
+    return (
+        is_numeric(dataset.dtype)
+        and _text(dataset, "MATLAB_class") != "char"
+        and not any(name in dataset.attrs for name in MATLAB_NOT_NUMBERS)
+    )
+
+
+def _describe(dataset: Any, name: str, matlab: bool) -> Raster:
+    """MATLAB stores columns first, so its datasets are transposed."""
+
+    def read(index: Index) -> NDArray[Any]:
+        check_decodable(dataset.chunks or (), "each of its chunks")
+        _check_filters(dataset)
+        if not dataset.shape:
+            return np.atleast_1d(dataset[()])
+        return dataset[index[::-1]].T if matlab else dataset[index]
+
+    fills = [*_numbers(dataset, "_FillValue"), *_numbers(dataset, "missing_value")]
+    # netCDF sets a fill value on every dataset, but for bytes it is an ordinary value too.
+    if dataset.dtype.kind in "iuf" and dataset.dtype.itemsize > 1 and dataset.fillvalue:
+        fills.append(float(dataset.fillvalue))
+    factor = [*_numbers(dataset, "scale_factor"), 1.0][0]
+    offset = [*_numbers(dataset, "add_offset"), 0.0][0]
+    return Raster(
+        name=name,
+        shape=dataset.shape[:: -1 if matlab else 1] or (1,),
+        dtype=np.dtype(bool) if _text(dataset, "MATLAB_class") == "logical" else dataset.dtype,
+        read=read,
+        windowed=True,
+        no_data=fills,
+        packing={None: (factor, offset)},
+        units=_text(dataset, "units"),
+    )
+
+
+def _describe_sparse(group: Any, name: str) -> Raster:
+    """Describe a MATLAB sparse matrix: column starts `jc`, rows `ir` and values `data`."""
+
+    def part(key: str) -> Any:
+        if not isinstance(group.get(key, getlink=True), h5py.HardLink) or _is_elsewhere(group[key]):
+            raise ValueError("a sparse matrix lacks a part")
+        return group[key]
+
+    shape = int(group.attrs["MATLAB_sparse"]), part("jc").size - 1
+    dtype = part("data").dtype if "data" in group else np.dtype(float)
+
+    def read(index: Index) -> NDArray[Any]:
+        dense = np.zeros(shape, dtype)
+        if "data" in group:
+            counts = np.diff(part("jc")[()].astype(np.int64))
+            stored = int(counts.sum())
+            if stored > math.prod(shape):
+                raise ValueError("a sparse matrix has more values than cells")
+            columns = np.repeat(np.arange(shape[1]), counts)
+            dense[part("ir")[:stored], columns] = part("data")[:stored]
+        return dense[index]
+
+    logical = _text(group, "MATLAB_class") == "logical"
+    return Raster(name=name, shape=shape, dtype=np.dtype(bool) if logical else dtype, read=read)
+
+
+def _check_filters(dataset: Any) -> None:
+    settings = dataset.id.get_create_plist()
+    for number in range(settings.get_nfilters()):
+        code, *_, name = settings.get_filter(number)
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(
+                f"its compression ({name.decode('latin-1')[:20] or code}) needs an HDF5 plugin: "
+                "set HDF5_PLUGIN_PATH, or save it with gzip"
+            )
+
+
+def _numbers(node: Any, attribute: str) -> list[float]:
+    values = np.ravel(node.attrs.get(attribute, ()))
+    return values.real.astype(float).tolist() if values.dtype.kind in "iufc" else []
+
+
+def _text(node: Any, attribute: str) -> str:
+    value = node.attrs.get(attribute, "")
+    return value.decode("latin-1") if isinstance(value, bytes) else str(value)
