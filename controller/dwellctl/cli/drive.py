@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from types import FrameType
 
 from dwell_api.errors import DwellError
-from dwellctl.cli.options import credentials_from
+from dwell_api.transport import tls_from_arguments
 from dwellctl.cli.out_folder import OutFolder, write_results
 from dwellctl.cli.progress import Progress, finish, say
 from dwellctl.engine.run_file import RunFile
@@ -26,7 +26,7 @@ def sensor_from(args: argparse.Namespace, address: str) -> SensorClient:
     """The sensor at `address`, with the TLS and timing flags applied."""
     return SensorClient(
         address,
-        credentials_from(args),
+        tls_from_arguments(args),
         stage_timeout_s=args.stage_timeout,
         patience_s=args.patience,
     )

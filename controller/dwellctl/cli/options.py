@@ -7,10 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import grpc
-
 from dwell_api.errors import InputError
-from dwell_api.transport import add_tls_arguments, tls_from_arguments
 from dwellctl.policies.registry import POLICIES
 from dwellctl.service.sensor_client import DEFAULT_PATIENCE_S
 from dwellctl.settings import DEFAULT_PULSES, DEFAULT_SPARSITY, Settings
@@ -128,17 +125,6 @@ def refuse_sensor_timing(args: argparse.Namespace) -> None:
             "a served controller has its own --stage-timeout and --patience: "
             "give them to 'dwellctl serve'"
         )
-
-
-def add_tls(parser: argparse.ArgumentParser, prefix: str = "") -> None:
-    """Add the flags that secure a link that we dial. `prefix` is, say, "sensor-"."""
-    add_tls_arguments(parser, prefix, f"the {prefix.rstrip('-') or 'server that is dialled'}")
-
-
-def credentials_from(args: argparse.Namespace, prefix: str = "") -> grpc.ChannelCredentials | None:
-    """Return the credentials that the flags of `add_tls` give; None for a plain link."""
-    tls = tls_from_arguments(args, prefix)
-    return None if tls is None else tls.channel_credentials()
 
 
 def _read_schedule(name: str) -> str:

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from dwell_api.errors import InputError
+from dwell_api.transport import add_tls_arguments
 from dwellctl.cli import options
 
 
@@ -19,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_output(parser, required=False)
     options.add_sensor_timing(parser)
-    options.add_tls(parser)
+    add_tls_arguments(parser, peer="the sensor or controller")
     parser.epilog = (
         "Without --out, a run file's results go beside it, and a controller's run is set going "
         "and left there."

@@ -2,6 +2,7 @@
 
 import argparse
 
+from dwell_api.transport import add_tls_arguments
 from dwellctl.cli import options
 
 
@@ -19,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_output(parser)
     options.add_settings(parser)
     options.add_sensor_timing(parser)
-    options.add_tls(parser)
+    add_tls_arguments(parser, peer="the sensor or controller")
 
 
 def run(args: argparse.Namespace) -> int:

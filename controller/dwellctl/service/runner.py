@@ -28,6 +28,7 @@ from dwellctl.service.sensor_client import (
     SensorClient,
     SensorError,
     SensorUnreachableError,
+    stage_deadline_s,
 )
 
 log = logging.getLogger("dwellctl.run")
@@ -55,7 +56,7 @@ class Runner:
         on_progress: Callable[[Summary], object] | None = None,
     ) -> None:
         self._session, self._sensor, self._on_progress = session, sensor, on_progress
-        self._description = session.description
+        self._shape = session.description.shape
         self._turn = threading.RLock()
         self._stop: RunState | None = None
         self._stopping = threading.Event()
@@ -104,7 +105,7 @@ class Runner:
 
     def _drive_and_release(self) -> tuple[RunState, str]:
         session = self._session
-        last_returns_s = LAST_RETURNS_S + 1e-7 * math.prod(self._description.shape)
+        last_returns_s = LAST_RETURNS_S + 1e-7 * math.prod(self._shape)
         keeper = Keeper(self._link, session.run_id, self._sensor.patience_s, last_returns_s)
         try:
             with keeper:
@@ -173,9 +174,8 @@ class Runner:
             lease = self._link.reserve(session.run_id, timeout_s)
             keeper.hold(lease.lease_s if lease.lease_s > 0 else CALL_TIMEOUT_S)
             if lease.instance_id != self._link.described:
-                self._description = self._link.describe(timeout_s)
-                send = session.summary().send
-                check_unchanged(session.description, self._description, send, sensor.address)
+                now = self._link.describe(timeout_s)
+                check_unchanged(session.description, now, session.summary().send, sensor.address)
                 if lease.instance_id != self._link.described:
                     self._endure(SensorError("the sensor's instance id keeps changing: fix it"))
                     return
@@ -208,8 +208,8 @@ class Runner:
 
     def _acquire(self, keeper: Keeper, allocation: Allocation) -> Returns:
         """Wait for a stage's returns until its deadline, then try once on a new connection."""
-        sensor, shape, instance = self._sensor, self._description.shape, self._session.instance
-        deadline_s = sensor.stage_deadline_s(self._description, allocation)
+        sensor, shape, instance = self._sensor, self._shape, self._session.instance
+        deadline_s = stage_deadline_s(allocation, sensor.stage_timeout_s)
         keeper.silent, keeper.watching = False, deadline_s is None
         deadline_s = deadline_s or UNKNOWN_STAGE_TIMEOUT_S
         try:
@@ -297,6 +297,9 @@ class Runner:
         if self._aborting and self._may_have_fired:
             keeper.aborted.wait(2 * ABORT_TIMEOUT_S)
             if keeper.abort_heard:  # With the lease ended, sending the stage only asks about it.
+                with suppress(CallError):
+                    if self._link.described is None:
+                        self._link.describe(_LAST_TRY_S)
                 self._try_stage(keeper, session.ask())
             if self._may_have_fired and not keeper.firing_stopped:
                 message = "the sensor did not confirm the abort: it may still be firing"

@@ -37,6 +37,7 @@ def _traits(description: Description, send: str) -> dict[str, object]:
         "pulses per cell per stage": limits.cell_pulses_per_stage,
         "pulses per cell per run": limits.cell_pulses_per_run,
         "pulses per stage": limits.pulses_per_stage,
+        "pulse rate": limits.pulse_rate_hz,
         "georeference": description.georeference,
         # Under pulses, the filter is the controller's, and its template is in the run file.
         "template": description.template if send == "dwell" else None,

@@ -3,26 +3,31 @@
 import math
 import threading
 import time
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Self, TypeVar
 
 import grpc
+import numpy as np
 
 from dwell_api import wire
-from dwell_api.errors import ContractError, DwellError
-from dwell_api.model import Allocation, Description, Returns
+from dwell_api.errors import ContractError, DwellError, InputError
+from dwell_api.model import MAX_CELLS, Allocation, Description, Returns
 from dwell_api.status import one_line
-from dwell_api.transport import CHANNEL_OPTIONS, split_address
+from dwell_api.transport import Tls, open_channel, split_address
 from dwell_api.v1 import sensor_pb2 as pb
 from dwell_api.v1.sensor_pb2_grpc import SensorServiceStub
 
 Code = grpc.StatusCode
+Answer = TypeVar("Answer")
 
 DEFAULT_PATIENCE_S = 30.0
 #: How long a sensor has to answer a call that fires nothing, unless a stage gets less.
 CALL_TIMEOUT_S = 10.0
 #: The deadline of a stage when neither the sensor nor the user says how long it may take.
 UNKNOWN_STAGE_TIMEOUT_S = 3600.0
-_FIRST_CONTACT_S = 3.0
+_FIRST_CONTACT_S = 2.0
+_FIRST_ANSWER_S = 5.0
 _DESCRIPTION_TRANSFER_S = 120.0
 _LONGEST_TIMEOUT_S = 1e8
 RETRY_PAUSE_S = 0.05
@@ -50,55 +55,57 @@ class CallError(SensorError):
         return self.code in (Code.UNAVAILABLE, Code.CANCELLED, Code.RESOURCE_EXHAUSTED)
 
 
+def stage_deadline_s(allocation: Allocation, stage_timeout_s: float | None = None) -> float | None:
+    """The longest that a stage may take; None if neither the user nor a pulse rate says.
+
+    From a pulse rate, it is a quarter more than the firing time, with 10 seconds and a microsecond
+    a cell for set-up, filtering and transfer.
+    """
+    if stage_timeout_s is not None or not allocation.pulse_interval_s:
+        return stage_timeout_s
+    cells = np.size(allocation.effort if allocation.pulses is None else allocation.pulses)
+    firing_s = allocation.total * allocation.pulse_interval_s
+    return min(1.25 * firing_s + 10 + 1e-6 * cells, _LONGEST_TIMEOUT_S)
+
+
 class SensorClient:
     """How to reach a sensor and how long to wait for it. It holds no connection of its own."""
 
     def __init__(
         self,
         address: str,
-        credentials: grpc.ChannelCredentials | None = None,
+        tls: Tls | None = None,
         *,
         stage_timeout_s: float | None = None,
         patience_s: float = DEFAULT_PATIENCE_S,
     ) -> None:
         split_address(address)
+        if tls is not None:
+            tls.channel_credentials()  # Refuse bad files now, not in the middle of a run.
         self.address = address
-        self.credentials = credentials
+        self.tls = tls
         self.stage_timeout_s = stage_timeout_s
         self.patience_s = patience_s
 
-    def __enter__(self) -> Self:
-        return self
+    def describe(self, max_cells: int = MAX_CELLS) -> Description:
+        """Ask the sensor what it is. A larger grid is refused before any array is read."""
+        return self._first_contact(lambda link, timeout_s: link.describe(timeout_s, max_cells))
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def peek(self) -> pb.Description:
+        """The description's header, without its arrays."""
+        return self._first_contact(Link.peek)
 
-    def close(self) -> None:
-        """Do nothing: each call and each run closes its own connection."""
-
-    def describe(self) -> Description:
-        """Ask the sensor what it is. One that is just starting gets a few seconds."""
+    def _first_contact(self, call: Callable[["Link", float], Answer]) -> Answer:
+        """Make a call, giving a sensor that is just starting a few seconds."""
         give_up = time.monotonic() + _FIRST_CONTACT_S
         with Link(self) as link:
             while True:
                 try:
-                    return link.describe(max(give_up - time.monotonic(), _FIRST_CONTACT_S / 2))
+                    return call(link, _FIRST_ANSWER_S)
                 except CallError as error:
-                    if not error.passing or time.monotonic() > give_up - 1:
+                    if not error.passing or time.monotonic() > give_up:
                         raise self.explain(error) from None
                 time.sleep(RETRY_PAUSE_S)
-
-    def stage_deadline_s(self, description: Description, allocation: Allocation) -> float | None:
-        """The longest that a stage may take; None if nothing says.
-
-        From a pulse rate, it is a quarter more than the firing time, with 10 seconds and a
-        microsecond a cell for set-up, filtering and transfer.
-        """
-        rate = description.limits.pulse_rate_hz
-        if self.stage_timeout_s is not None or not rate:
-            return self.stage_timeout_s
-        deadline = 1.25 * allocation.total / rate + 10 + 1e-6 * math.prod(description.shape)
-        return min(deadline, _LONGEST_TIMEOUT_S)
 
     def explain(self, error: CallError) -> SensorError:
         """Say what a failed call means, and what to do about it."""
@@ -116,7 +123,7 @@ class SensorClient:
             advice = "(connection refused): start it, or check the address"
         elif "dns" in details or "resolv" in details:
             advice = "(unknown host): check the address"
-        elif self.credentials is not None:
+        elif self.tls is not None:
             advice = f"over TLS ({error.details}): check the certificates at both ends"
         else:
             advice = f"({error.details}): check the link, and whether the sensor needs TLS"
@@ -158,30 +165,20 @@ class Link:
             if self._call is not None:
                 self._call.cancel()
 
-    def describe(self, timeout_s: float) -> Description:
+    def peek(self, timeout_s: float) -> pb.Description:
+        """Fetch the description's header alone."""
+        with self._describing(timeout_s) as (decoder, _):
+            return decoder.header
+
+    def describe(self, timeout_s: float, max_cells: int = MAX_CELLS) -> Description:
         """Fetch the description. The timeout is for its first message."""
-        request = pb.DescribeRequest(reads_compact_arrays=True)
-        call = self._watch(self._stub.Describe(request, timeout=_DESCRIPTION_TRANSFER_S))
-        decoder = wire.description_decoder()
-        timer = threading.Timer(timeout_s, call.cancel)
-        timer.daemon = True
-        start = time.monotonic()
-        timer.start()
-        try:
-            for part in wire.unwrap(call):
-                timer.cancel()
-                decoder.add(part)
-            description = decoder.finish()
-        except grpc.RpcError as error:
-            failure = CallError(error)
-            if failure.code is Code.CANCELLED and time.monotonic() - start >= timeout_s:
-                failure.code = Code.DEADLINE_EXCEEDED
-            raise failure from None
-        except ContractError as error:
-            raise ContractError(f"the sensor's description breaks the contract: {error}") from None
-        finally:
-            timer.cancel()
-            call.cancel()
+        with self._describing(timeout_s) as (decoder, rest):
+            if (cells := math.prod(decoder.header.shape)) > max_cells:
+                raise InputError(
+                    f"the sensor's grid has {cells:,} cells, and the limit here is {max_cells:,}: "
+                    "use a smaller grid, or raise the limit"
+                )
+            description = decoder.read(rest)
         self._compact = decoder.header.reads_compact_arrays
         self.described = decoder.header.instance_id
         return description
@@ -223,13 +220,38 @@ class Link:
         request = pb.ReleaseRequest(run_id=run_id, recorded_stage=recorded_stage)
         _result(self._stub.Release.future(request, timeout=timeout_s))
 
+    @contextmanager
+    def _describing(
+        self, timeout_s: float
+    ) -> Iterator[tuple[wire.Decoder[Description], Iterator[Any]]]:
+        """Yield a decoder that holds the header, and the parts that follow it."""
+        request = pb.DescribeRequest(reads_compact_arrays=True)
+        call = self._watch(self._stub.Describe(request, timeout=_DESCRIPTION_TRANSFER_S))
+        decoder, parts = wire.description_decoder(), wire.unwrap(call)
+        late = time.monotonic() + timeout_s
+        timer = threading.Timer(timeout_s, call.cancel)
+        timer.daemon = True
+        timer.start()
+        try:
+            header = next(parts, None)
+            timer.cancel()
+            if header is None:
+                raise ContractError("it is empty: send a Description, then its chunks")
+            decoder.add(header)
+            yield decoder, parts
+        except grpc.RpcError as error:
+            failure = CallError(error)
+            if failure.code is Code.CANCELLED and time.monotonic() >= late:
+                failure.code = Code.DEADLINE_EXCEEDED
+            raise failure from None
+        except ContractError as error:
+            raise ContractError(f"the sensor's description breaks the contract: {error}") from None
+        finally:
+            timer.cancel()
+            call.cancel()
+
     def _connect(self) -> None:
-        # Without a scheme, gRPC would take a host called "unix" for one.
-        target, credentials = f"dns:///{self._sensor.address}", self._sensor.credentials
-        if credentials is None:
-            self._channel = grpc.insecure_channel(target, CHANNEL_OPTIONS)
-        else:
-            self._channel = grpc.secure_channel(target, credentials, CHANNEL_OPTIONS)
+        self._channel = open_channel(self._sensor.address, self._sensor.tls)
         self._stub = SensorServiceStub(self._channel)
 
     def _watch(self, call: Any) -> Any:
