@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dwell_api.errors import InputError
-from dwell_api.model import Allocation, Description, Returns
+from dwell_api.model import Allocation, Description, Priors, Returns
 from dwellctl.engine.loop import Loop
 from dwellctl.engine.replay import Replay
 from dwellctl.engine.result import replayed
@@ -36,6 +36,7 @@ class Recording:
         lit: For each stage, the share of the cells that it lit.
         sample: Some of the final image's values, to choose a scale by.
         detections: The targets found; None if the run can't give them.
+        priors: The Gaussian model that the policy used, if any.
         uniform: The uniform run of the same budget, if one can be stated.
         score: The score against it, given the truth.
     """
@@ -47,6 +48,7 @@ class Recording:
     lit: list[float]
     sample: Array
     detections: list[Detection] | None
+    priors: Priors | None
     uniform: Uniform | None
     score: Score | None
 
@@ -95,6 +97,7 @@ def record(file: RunFile, allowance: Allowance, truth: Truth | None) -> Recordin
         lit=lit,
         sample=sample(image),
         detections=detections,
+        priors=loop.priors and replace(loop.priors, sparsity=loop.problem.sparsity),
         uniform=uniform,
         score=uniform.score(image, truth) if truth and uniform else None,
     )

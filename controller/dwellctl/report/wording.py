@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from dwell_api.model import Priors
 from dwellctl.engine.summary import RunState, StageSummary, Summary
-from dwellctl.report.recording import Recording, grid_shape
+from dwellctl.report.recording import Recording
 from dwellctl.sar.score import Score
 
 MAX_DETECTIONS = 500
@@ -26,7 +27,7 @@ def describe(run: Recording, label: str) -> dict[str, Any]:
         "summary": summary,
         "frames": len(run.frames),
         "byline": f"{summary.policy}, sending {summary.send} · {_size(summary.shape)} cells · "
-        f"run {summary.run_id} · {started:%Y-%m-%d %H:%M} UTC",
+        f"{started:%Y-%m-%d %H:%M} UTC",
         "figures": _figures(run),
         "warnings": _warnings(summary),
         "stages": [
@@ -46,6 +47,7 @@ def describe(run: Recording, label: str) -> dict[str, Any]:
         "detections_note": _detections_note(run),
         "settings": _settings(run),
         "sensor": _sensor(run),
+        "priors": _priors(run.priors) if run.priors else [],
     }
 
 
@@ -185,6 +187,7 @@ def _settings(run: Recording) -> list[tuple[str, str]]:
     summary = run.summary
     values = {field.name: getattr(run.settings, field.name) for field in fields(run.settings)}
     values |= {"send": summary.send, "budget": amount(summary, summary.budget)}
+    values["run id"] = summary.run_id
     if values["schedule"] is not None:
         values["schedule"] = "from a file"
     if values["template"] is None and values["target_size"] is None and summary.radar:
@@ -210,10 +213,21 @@ def _sensor(run: Recording) -> list[tuple[str, str]]:
             "most pulses a cell, a run": limits.cell_pulses_per_run,
             "most pulses a stage": limits.pulses_per_stage,
             "never lit": limits.forbidden,
-            "beam": None if grid_shape(limits.beam) == (1, 1) else limits.beam,
+            "beam": None if limits.beam == (1, 1) else limits.beam,
             "pulse rate (Hz)": limits.pulse_rate_hz,
         }
     )
+
+
+def _priors(priors: Priors) -> list[tuple[str, str]]:
+    values = {
+        "background": priors.background,
+        "target mean above it": priors.mean,
+        "target deviation": math.sqrt(priors.variance),
+        "noise variance at unit effort": priors.noise_variance,
+        "sparsity": priors.sparsity,
+    }
+    return [(name, f"{value:.4g}") for name, value in values.items() if value is not None]
 
 
 def _pairs(values: dict[str, Any]) -> list[tuple[str, str]]:

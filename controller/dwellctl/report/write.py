@@ -75,7 +75,7 @@ def write_comparison(
     data = {
         "shape": grid_shape(last.summary.shape),
         "radar": last.summary.radar,
-        "units": last.description.units or "sensor unit",
+        "units": last.description.units or "sensor units",
         "average": last.summary.budget / math.prod(last.summary.shape),
         "limits": limits,
         "first": len(runs) - 1,

@@ -127,7 +127,7 @@ class Viewer {
     this.panels[2].show({ raster: probability, scale: new Scale("sea", "linear", 0, 1) });
 
     [byId("black").value, byId("white").value] = this.limits[scale];
-    byId("units").textContent = scale === "db" ? `dB re 1 ${data.units}` : data.units;
+    byId("units").textContent = scale === "db" ? `dB (${data.units})` : data.units;
     byId("stage-label").textContent = frame.label;
     byId("stage").setAttribute("aria-valuetext", frame.label);
     byId("shrunk").textContent = frame.note;

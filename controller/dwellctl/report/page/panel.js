@@ -138,12 +138,17 @@ class Panel {
       pen.strokeRect(...box, columns * size + 2 * margin, line ? height - 22 : rows * size + 2 * margin);
       return box;
     };
-    pen.strokeStyle = pen.fillStyle = INK.box;
+    pen.strokeStyle = INK.box;
     pen.font = "600 11px system-ui, sans-serif";
     const boxes = this.content.boxes ?? [];
     boxes.forEach((box, i) => {
       const [x, y] = outline(box, 3);
-      if (boxes.length <= 40 || box[3] * size > 16) pen.fillText(i + 1, x, line ? 12 : y - 4);
+      if (boxes.length > 40 && box[3] * size < 16) return;
+      const baseline = line ? 13 : y - 3;
+      pen.fillStyle = INK.box;
+      pen.fillRect(x - 0.5, baseline - 10, pen.measureText(i + 1).width + 5, 13);
+      pen.fillStyle = INK.ground;
+      pen.fillText(i + 1, x + 2, baseline);
     });
     pen.strokeStyle = INK.cursor;
     if (cursor) outline([cursor.row, cursor.column, 1, 1], line ? 0 : Math.max(3 - size / 2, 0.5));
