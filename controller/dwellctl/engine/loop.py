@@ -3,14 +3,13 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dwell_api.errors import ContractError, DwellError
 from dwell_api.model import Allocation, Description, Returns
 from dwellctl.engine.advice import advise
+from dwellctl.engine.allocator import Allocator, scaled_effort
 from dwellctl.engine.checks import ReturnsCheck, priors_are_sound
 from dwellctl.engine.ledger import Ledger, compute_budget
 from dwellctl.engine.request import choose_kind, pose_problem, with_overrides
@@ -81,15 +80,19 @@ class Loop:
         if self.kind == "pulses":
             self._front.template = self.problem.template
         self.policy.warm_up()
-        radar_shape, other_shape = (footprint.shape, (0, 0))[:: 1 if description.radar else -1]
+        radar_shape = footprint.shape if description.radar else (0, 0)
         self.echoes = Echoes(pulses=np.zeros(radar_shape, np.uint32), sums=np.zeros(radar_shape))
-        self._effort = np.zeros(other_shape, np.float32)
+        self._effort = np.zeros((0, 0) if description.radar else footprint.shape, np.float32)
         self.records: list[StageRecord] = []
         self.spent: float = 0
         self.done = self.stopped_early = False
         self._pending: Allocation | None = None
         self._checked: Returns | None = None
-        self._thinking_s = 0.0
+        self._plan: Decision | None = None
+        self._thinking_s = self._checking_s = 0.0
+        self._allocator = Allocator(
+            description, self.policy, self._front, self._ledger, self.echoes, self.kind, run_id
+        )
 
     @property
     def stage(self) -> int:
@@ -102,7 +105,10 @@ class Loop:
             if self.done:
                 raise DwellError("the run has no further stage: take its image")
             started = time.perf_counter()
-            self._pending = self._allocate()
+            plan = self._decide()
+            left = self.budget - self.spent
+            self._pending = self._allocator.allocate(plan, self.stage, left, self.priors is None)
+            self._plan = plan if self.kind == "pulses" and self.policy.filters else None
             self._thinking_s += time.perf_counter() - started
         return self._pending
 
@@ -128,7 +134,7 @@ class Loop:
         observation = self._observation(allocation, returns)
         if self._ledger is not None:
             assert returns.means is not None
-            fired = self._grid(
+            fired = self.footprint.grid(
                 allocation.pulses if returns.pulses is None else returns.pulses, np.uint32
             )
             spent = (
@@ -137,10 +143,12 @@ class Loop:
                 else count_pulses(fired, self.footprint.beam)
             )
             self._ledger.charge(int(spent), fired)
-            add_stage(self.echoes, fired, self._grid(returns.means))
+            add_stage(self.echoes, fired, self.footprint.grid(returns.means))
             self.policy.observe_echoes(self.echoes)
         else:
-            effort = self._grid(allocation.effort if returns.effort is None else returns.effort)
+            effort = self.footprint.grid(
+                allocation.effort if returns.effort is None else returns.effort
+            )
             self._effort += effort
             spent = allocation.total
             if returns.effort is not None:
@@ -163,7 +171,7 @@ class Loop:
         allocation = self._asked()
         if self._ledger is not None:
             most = allocation.ceiling if allocation.pulses is None else allocation.pulses
-            cells = None if most is None else self._grid(most, np.uint32)
+            cells = None if most is None else self.footprint.grid(most, np.uint32)
             self._ledger.charge(int(allocation.total), cells)
         self._finish(allocation, allocation.total, lost=True)
 
@@ -218,9 +226,6 @@ class Loop:
             raise ContractError("no stage is waiting for returns: ask for one first")
         return self._pending
 
-    def _grid(self, array: Any, dtype: Any = np.float32) -> NDArray[Any]:
-        return np.require(array, dtype, ("C", "A")).reshape(self.footprint.shape)
-
     def _result(self, grid: Grid) -> Grid:
         grid, no_data = grid.reshape(self.description.shape), self.description.no_data
         return grid if no_data is None else np.where(no_data, np.float32(np.nan), grid)
@@ -236,7 +241,7 @@ class Loop:
             asked, spent = int(asked), int(spent)
         self.records.append(StageRecord(allocation.stage, asked, spent, lost, self._thinking_s))
         self.spent += spent
-        self._pending, self._checked, self._thinking_s = None, None, 0.0
+        self._pending, self._checked, self._plan, self._thinking_s = None, None, None, 0.0
         exhausted = self._ledger.exhausted() if self._ledger else self.spent >= self.budget
         self.done = self.stage >= self.settings.stages or exhausted
 
@@ -247,10 +252,14 @@ class Loop:
         if returns.observations is None:
             fired = allocation.pulses if returns.pulses is None else returns.pulses
             assert fired is not None and returns.means is not None
-            values, effort = self._front.filter(fired, returns.means)
+            values, effort = self._front.filter(
+                fired, returns.means, self._planned_effort(allocation)
+            )
         else:
-            values = self._grid(returns.observations)
-            effort = self._grid(allocation.effort if returns.effort is None else returns.effort)
+            values = self.footprint.grid(returns.observations)
+            effort = self.footprint.grid(
+                allocation.effort if returns.effort is None else returns.effort
+            )
         priors = self.priors
         if priors is None:
             found = returns.priors or estimate_priors(values, effort, self.problem.sparsity)
@@ -260,54 +269,11 @@ class Loop:
             priors = priors if priors_are_sound(priors) else found
         return Observation(values=values, effort=effort, priors=priors)
 
-    def _allocate(self) -> Allocation:
-        footprint, shape = self.footprint, self.description.shape
-        left, stages_left = self.budget - self.spent, self.settings.stages - self.stage
-        cells_a_pulse = footprint.cells / footprint.blocks
-        decision = self.policy.decide(self.stage, left * cells_a_pulse)
-        wanted = left if stages_left == 1 else min(decision.total / cells_a_pulse, left)
-        seed = int(np.random.SeedSequence([self.settings.seed, self.stage]).generate_state(1)[0])
-        rate = self.description.limits.pulse_rate_hz
-        fields: dict[str, Any] = {
-            "run_id": self.run_id,
-            "stage": self.stage + 1,
-            "dither_seed": seed,
-            "pulse_interval_s": None if rate is None else 1 / rate,
-        }
-        if self.kind == "dwell" and self.priors is None:
-            fields["sparsity"] = self.problem.sparsity
-        if self._ledger is None:
-            return Allocation(
-                total=wanted, effort=_scaled(decision, wanted).reshape(shape), **fields
-            )
+    def _decide(self) -> Decision:
+        left = self.budget - self.spent
+        return self.policy.decide(self.stage, left * self.footprint.cells_a_pulse)
 
-        bounds = self._ledger.bound(
-            round(wanted), stages_left, self.echoes.pulses, seed, self.policy.evens_out
-        )
-        total, floor, ceiling = bounds.total, bounds.floor, bounds.ceiling
-        capped = self._ledger.exposure is not None and self.description.template is not None
-        if self.kind == "pulses" or self.policy.per_cell or capped:
-            weights = (
-                decision.effort if self.policy.per_cell else self._front.spread(decision.effort)
-            )
-            pulses = self._front.round(weights, total, floor, ceiling, seed)
-            if self.kind == "pulses":
-                return Allocation(
-                    total=total, pulses=footprint.to_cells(pulses).reshape(shape), **fields
-                )
-            if self.policy.per_cell:
-                floor = pulses
-            if ceiling is not None:
-                # A lost stage is charged its whole ceiling, so keep that near what will fall.
-                ceiling = np.minimum(ceiling, pulses + 1)
-        for name, bound in (("floor", floor), ("ceiling", ceiling)):
-            if bound is not None:
-                fields[name] = footprint.to_cells(bound).reshape(shape)
-        effort = _scaled(decision, total * cells_a_pulse)
-        return Allocation(total=total, effort=effort.reshape(shape), **fields)
-
-
-def _scaled(decision: Decision, total: float) -> Grid:
-    if decision.total in (total, 0):
-        return decision.effort
-    return decision.effort * np.float32(total / decision.total)
+    def _planned_effort(self, allocation: Allocation) -> Grid:
+        """The effort behind a pulses allocation. An adopted one has to be planned again."""
+        plan, self._plan = self._plan or self._decide(), None
+        return scaled_effort(plan, allocation.total * self.footprint.cells_a_pulse)

@@ -39,7 +39,7 @@ def pose_problem(
         shape=footprint.shape,
         cells=footprint.cells,
         usable=footprint.usable,
-        budget=budget * footprint.cells / footprint.blocks,
+        budget=budget * footprint.cells_a_pulse,
         radar=description.radar,
         sparsity=sparsity or DEFAULT_SPARSITY,
         priors=_priors_in_advance(description, settings),

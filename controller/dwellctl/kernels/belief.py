@@ -9,6 +9,8 @@ from dwellctl.kernels.elementary import exp32, f32, log32
 
 #: Weights stop at exp(-60), far from underflow, so that a hopeless scene still spreads its effort.
 LEAST_LOG_WEIGHT = -60.0
+#: Water-filling drops dry cells in runs of this many.
+SEGMENT = 128
 
 _IN, _OUT = reads("float32"), writes("float32")
 
@@ -52,19 +54,29 @@ def powered_probability(start: int, stop: int, log_odds: Any, exponent: float, o
             out[row, column] = weight if odds > f32(-np.inf) else f32(0)
 
 
-@band_kernel(_IN, _IN, REAL, writes("float64"), sums=True)
+@band_kernel(_IN, _IN, REAL, writes("boolean"), writes("float64"), sums=True)
 def active_sums(
-    start: int, stop: int, weights: Any, precision: Any, level: float, sums: Any
+    start: int, stop: int, weights: Any, precision: Any, level: float, live: Any, sums: Any
 ) -> None:
-    """Each row's sums of weight and of precision, over the cells that lie under `level`."""
+    """Each row's sums of weight and of precision, over the cells that lie under `level`.
+
+    Only the `live` segments are read, and one with no such cell is marked as no longer live.
+    """
     for row in range(start, stop):
-        weight_sum = precision_sum = 0.0
-        for column in range(weights.shape[1]):
-            weight, floor = np.float64(weights[row, column]), np.float64(precision[row, column])
-            active = level * weight > floor
-            weight_sum += weight if active else 0.0
-            precision_sum += floor if active else 0.0
-        sums[0, row], sums[1, row] = weight_sum, precision_sum
+        sums[0, row] = sums[1, row] = 0
+        for segment in range(live.shape[1]):
+            if not live[row, segment]:
+                continue
+            weight_sum = precision_sum = 0.0
+            last = min((segment + 1) * SEGMENT, weights.shape[1])
+            for column in range(np.uint64(segment * SEGMENT), np.uint64(last)):
+                weight, floor = np.float64(weights[row, column]), np.float64(precision[row, column])
+                active = level * weight > floor
+                weight_sum += weight if active else 0.0
+                precision_sum += floor if active else 0.0
+            live[row, segment] = weight_sum > 0
+            sums[0, row] += weight_sum
+            sums[1, row] += precision_sum
 
 
 @band_kernel(_IN, _IN, REAL, REAL, _OUT)

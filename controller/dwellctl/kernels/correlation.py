@@ -1,7 +1,7 @@
 """Direct correlation, tile by tile, for `sar.filtering`.
 
 A tile and its margins are copied into a window that stays in the processor's cache. Blocks of
-4 x LANES sums are then kept in registers, and a block whose inputs are all zero is skipped. Unlike
+4 x LANES sums are then kept in registers, and a block that is idle is skipped. Unlike
 an FFT, this leaves exact zeros where nothing fell, and a bright target leaks no rounding error
 into dark ground.
 """
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dwellctl.kernels.compile import INT, band_kernel, inlined, reads, writes
-from dwellctl.kernels.vector import LANES, add_scaled, load, store, zeros
+from dwellctl.kernels.vector import LANES, add_scaled, load, nonzero, store, zeros
 
 BLOCK_ROWS = 4
 TILE_ROWS = 64
@@ -54,41 +54,45 @@ def _overlap(line: Any, row: int, left: int, shape: Any) -> Any:
 
 
 @inlined
-def _count_lit(window: Any, lines: int, lit: Any) -> None:
-    """lit[i, j] counts the first i lines that have a non-zero in the j-th group of LANES."""
-    words = window.view(np.uint64)
-    lit[0] = 0
-    for line in range(lines):
-        for group in range(lit.shape[1]):
-            found = np.uint64(0)
-            for word in range(LANES // 2):
-                found |= words[line, np.uint64(group * (LANES // 2) + word)]
-            lit[line + 1, group] = lit[line, group] + (found != 0)
+def _any(grid: Any, top: int, bottom: int, left: int, right: int) -> bool:
+    """Whether a rectangle, cut to the grid, holds anything but zeros."""
+    first, last = np.uint64(max(left, 0)), np.uint64(min(right, grid.shape[1]))
+    for row in range(max(top, 0), min(bottom, grid.shape[0])):
+        found = 0
+        for column in range(first, last):
+            found += grid[row, column] != 0
+        if found:
+            return True
+    return False
 
 
 @inlined
-def _correlate_rows(
-    window: Any, lit: Any, line: int, columns: int, taps: Any, size: Any, out: Any
+def _count_lit(window: Any, lines: int, lit: Any) -> None:
+    """lit[i, j] counts the first i lines that have a non-zero in the j-th group of LANES."""
+    lit[0] = 0
+    for line in range(lines):
+        for group in range(lit.shape[1]):
+            found = nonzero(load(window, line * window.shape[1] + group * LANES))
+            lit[line + 1, group] = lit[line, group] + found
+
+
+@inlined
+def _correlate_block(
+    window: Any, line: int, group: int, offsets: Any, factors: Any, count: int, out: Any
 ) -> None:
-    """Correlate BLOCK_ROWS lines of a window into `out`, which is TILE_COLUMNS wide."""
-    offsets, factors = taps
-    for group in range((columns + LANES - 1) // LANES):
-        first = second = third = fourth = zeros()
-        found = 0
-        for near in range(group, group + (size[1] + 2 * LANES - 2) // LANES):
-            found += lit[line + size[0] + BLOCK_ROWS - 1, near] - lit[line, near]
-        if found:
-            corner = line * window.shape[1] + group * LANES
-            for tap in range(len(offsets)):
-                values = load(window, corner + offsets[tap])
-                first = add_scaled(first, factors[tap, 0], values)
-                second = add_scaled(second, factors[tap, 1], values)
-                third = add_scaled(third, factors[tap, 2], values)
-                fourth = add_scaled(fourth, factors[tap, 3], values)
-        store(out, group * LANES, first)
-        store(out, group * LANES + TILE_COLUMNS, second)
-        store(out, group * LANES + 2 * TILE_COLUMNS, third)
-        store(out, group * LANES + 3 * TILE_COLUMNS, fourth)
+    """Sum the first `count` taps for one block, into `out`, which is TILE_COLUMNS wide."""
+    first = second = third = fourth = zeros()
+    corner = line * window.shape[1] + group * LANES
+    for tap in range(count):
+        values = load(window, corner + offsets[tap])
+        first = add_scaled(first, factors[tap, 0], values)
+        second = add_scaled(second, factors[tap, 1], values)
+        third = add_scaled(third, factors[tap, 2], values)
+        fourth = add_scaled(fourth, factors[tap, 3], values)
+    store(out, group * LANES, first)
+    store(out, group * LANES + TILE_COLUMNS, second)
+    store(out, group * LANES + 2 * TILE_COLUMNS, third)
+    store(out, group * LANES + 3 * TILE_COLUMNS, fourth)
 
 
 @band_kernel(_IN, *_TAPS, _OUT)
@@ -121,19 +125,24 @@ def correlate(
                     window[line, np.uint64(first - edge) + column] = value
             _count_lit(window, lines, lit)
             for line in range(0, rows, BLOCK_ROWS):
-                size = (height, width)
-                _correlate_rows(window, lit, line, columns, (offsets, factors), size, block)
+                for group in range((columns + LANES - 1) // LANES):
+                    found = 0
+                    for near in range(group, group + (width + 2 * LANES - 2) // LANES):
+                        found += lit[line + height + BLOCK_ROWS - 1, near] - lit[line, near]
+                    count = len(offsets) if found else 0
+                    _correlate_block(window, line, group, offsets, factors, count, block)
                 for row in range(min(BLOCK_ROWS, rows - line)):
                     for column in range(np.uint64(columns)):
                         out[top + line + row, np.uint64(left) + column] = block[row, column]
 
 
-@band_kernel(reads("uint32"), _IN, *_TAPS, _OUT, _OUT)
+@band_kernel(reads("uint32"), _IN, _IN, *_TAPS, _OUT, _OUT)
 def filter_returns(
     start: int,
     stop: int,
     pulses: Any,
     means: Any,
+    effort: Any,
     offsets: Any,
     factors: Any,
     height: int,
@@ -143,9 +152,8 @@ def filter_returns(
     values: Any,
     looks: Any,
 ) -> None:
-    """looks = correlate(pulses), and values = correlate(pulses * means) / looks, or 0."""
+    """The kernel of `sar.filtering.filter_returns`. Blocks without effort are idle."""
     counts, sums = _new_window(height, width), _new_window(height, width)
-    lit = np.empty((len(counts) + 1, counts.shape[1] // LANES), np.int32)
     below = np.empty((BLOCK_ROWS, TILE_COLUMNS), np.float32)
     over = np.empty((BLOCK_ROWS, TILE_COLUMNS), np.float32)
     for top in range(start, stop, TILE_ROWS):
@@ -162,14 +170,17 @@ def filter_returns(
                     count = np.float32(np.int32(pulses[row, source]))
                     counts[line, target] = count
                     sums[line, target] = count * means[row, source]
-            _count_lit(counts, lines, lit)
             for line in range(0, rows, BLOCK_ROWS):
-                taps, size = (offsets, factors), (height, width)
-                _correlate_rows(counts, lit, line, columns, taps, size, below)
-                _correlate_rows(sums, lit, line, columns, taps, size, over)
+                for group in range((columns + LANES - 1) // LANES):
+                    row, edge = top + line, left + group * LANES
+                    busy = _any(effort, row, row + BLOCK_ROWS, edge, edge + LANES)
+                    count = len(offsets) if busy else 0
+                    _correlate_block(counts, line, group, offsets, factors, count, below)
+                    _correlate_block(sums, line, group, offsets, factors, count, over)
                 for row in range(min(BLOCK_ROWS, rows - line)):
                     for column in range(np.uint64(columns)):
-                        target, weight = np.uint64(left) + column, below[row, column]
-                        ratio = over[row, column] / weight
+                        target = np.uint64(left) + column
+                        ratio = over[row, column] / below[row, column]
+                        weight = min(below[row, column], effort[top + line + row, target])
                         looks[top + line + row, target] = weight
                         values[top + line + row, target] = ratio if weight > 0 else np.float32(0)

@@ -60,6 +60,17 @@ def _add_scaled(_context: Any, total: Any, factor: Any, vector: Any) -> Any:
     return _VECTOR(_VECTOR, types.float32, _VECTOR), generate
 
 
+def _nonzero(_context: Any, vector: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        lanes = builder.fcmp_unordered("!=", arguments[0], ir.Constant(_FLOATS, None))
+        bits = builder.bitcast(lanes, ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, ir.IntType(LANES)(0))
+
+    return types.boolean(_VECTOR), generate
+
+
+#: nonzero(vector) is whether any lane is not zero.
+nonzero = intrinsic(_nonzero)
 #: zeros() is a vector of zeros.
 zeros = intrinsic(_zeros)
 #: load(array, index) reads LANES values of a float32 array from a flat index, unchecked.

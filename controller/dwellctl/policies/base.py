@@ -86,7 +86,7 @@ class Policy(ABC):
     """A way to spend a budget in stages.
 
     `decide` must not change the policy, and must depend only on the problem, its arguments and
-    what was observed: a resumed run observes its recorded stages without deciding them again.
+    what was observed: a resumed run may or may not decide its recorded stages again.
     A lost stage is never observed, so `decide` may meet a late stage with nothing seen yet.
     The constructor refuses settings that the policy can't honour, with an `InputError`.
     """

@@ -8,6 +8,10 @@ from dwellctl.kernels.threads import in_bands
 from dwellctl.policies.base import Grid
 from dwellctl.policies.belief import as_rows
 
+#: A level above any that a budget can reach.
+FLOOD = 1e200
+SAMPLE_CELLS = 4096
+
 
 def water_fill(weights: Floats, precision: Floats, budget: float, scale: float = 1.0) -> Grid:
     """Return scale * max(level * weights - precision, 0), at the level (C) that spends `budget`.
@@ -28,17 +32,23 @@ def water_level(weights: Grid, precision: Grid, budget: float) -> float:
     The effort spent is convex and piecewise linear in the level, so Newton's method from above
     only ever drops cells, and ends on the exact root after a few passes.
     """
+    live = np.ones((len(weights), -(-weights.shape[1] // kernels.SEGMENT)), bool)
     sums = np.empty((2, len(weights)))
-    level = 1e200
-    while True:
+
+    def step(level: float) -> float:
         # The pass is so light that a second thread pays only on a large grid.
-        in_bands(
-            kernels.active_sums, len(weights), weights.size // 4, weights, precision, level, sums
-        )
+        arguments = (weights, precision, level, live, sums)
+        in_bands(kernels.active_sums, len(weights), weights.size // 4, *arguments)
         weight_sum, precision_sum = sums.sum(axis=1).tolist()
-        if weight_sum == 0:
-            return 0.0
-        lower = (budget + precision_sum) / weight_sum
-        if not lower < level:
-            return level
+        return (budget + precision_sum) / weight_sum if weight_sum else FLOOD
+
+    level = FLOOD
+    if weights.size > 16 * SAMPLE_CELLS:
+        # A step from any level lands above the root. From a sample's level, it lands close.
+        stride = weights.size // SAMPLE_CELLS | 1
+        sample = [as_rows(grid.ravel()[::stride]) for grid in (weights, precision)]
+        level = step(water_level(sample[0], sample[1], budget / stride))
+        live[:] = True
+    while (lower := step(level)) < level:
         level = lower
+    return level

@@ -56,6 +56,15 @@ class Footprint:
             self.cells = int(np.count_nonzero(usable))
             self.blocks = int(np.count_nonzero(self.open_blocks))
 
+    @property
+    def cells_a_pulse(self) -> float:
+        """How many usable cells a pulse lights, on average."""
+        return self.cells / self.blocks
+
+    def grid(self, array: Any, dtype: Any = np.float32) -> NDArray[Any]:
+        """A grid-shaped array as the kernels take it: 2-D and C-ordered. A view if it can be."""
+        return np.require(array, dtype, ("C", "A")).reshape(self.shape)
+
     def to_blocks(self, grid: NDArray[Any]) -> NDArray[Any]:
         """The largest value in each block of a grid-shaped array."""
         return block_maxima(grid.reshape(self.shape), self.beam)

@@ -39,7 +39,8 @@ class DwellFrontEnd:
 
     def to_returns(self, allocation: Allocation, fired: Counts, means: Floats) -> Returns:
         """The answer to a dwell allocation, from the pulses fired and their mean returns."""
-        values, looks = self.filter(fired, means)
+        assert allocation.effort is not None
+        values, looks = self.filter(fired, means, allocation.effort)
         priors = None
         if allocation.sparsity is not None:
             priors = estimate_priors(values, looks, allocation.sparsity)
@@ -79,18 +80,10 @@ class DwellFrontEnd:
             pulses = round_under(weights, total, ceiling, seed)
         return pulses if floor is None else pulses + floor.astype(np.uint32)
 
-    def filter(self, fired: Counts, means: Floats) -> tuple[Grid, Grid]:
-        """A stage's 2-D observations, and the effort behind each."""
-        shape, usable = self.footprint.shape, self.footprint.usable
-        values, looks = filter_returns(
-            np.ascontiguousarray(fired, np.uint32).reshape(shape),
-            np.ascontiguousarray(means, np.float32).reshape(shape),
-            self.template,
-        )
-        if usable is not None:
-            values *= usable
-            looks *= usable
-        return values, looks
+    def filter(self, fired: Counts, means: Floats, effort: Floats) -> tuple[Grid, Grid]:
+        """A stage's 2-D observations, and how much of the planned `effort` is behind each."""
+        grid = self.footprint.grid
+        return filter_returns(grid(fired, np.uint32), grid(means), grid(effort), self.template)
 
     def _is_even(self, effort: Floats) -> bool:
         if self.footprint.usable is not None:

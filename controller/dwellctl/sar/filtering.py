@@ -19,22 +19,22 @@ from dwellctl.policies.base import Grid, Pulses
 MOST_DIRECT_TAPS = 4000
 
 
-def filter_returns(pulses: Pulses, means: Grid, template: Grid) -> tuple[Grid, Grid]:
+def filter_returns(pulses: Pulses, means: Grid, effort: Grid, template: Grid) -> tuple[Grid, Grid]:
     """Filter one stage as a normalised correlation, which needs no pulse on every cell.
 
     Returns:
-        The observations y = filter(pulses * means) / filter(pulses), 0 where no pulse fell under
-        the template; and the looks, filter(pulses), the effort behind each.
+        The observations y = filter(pulses * means) / filter(pulses), and the effort behind each.
+        That is the `effort` that was planned (lambda), or filter(pulses) where fewer pulses fell.
+        Where it is 0 there is no observation, and y is 0.
     """
     if np.count_nonzero(template) > MOST_DIRECT_TAPS:
-        looks = correlate(pulses.astype(np.float32), template)
+        counts = correlate(pulses.astype(np.float32), template)
         sums = correlate(pulses.astype(np.float32) * means, template)
-        return np.divide(sums, looks, out=np.zeros_like(sums), where=looks > 0), looks
+        looks = np.minimum(counts, effort)
+        return np.divide(sums, counts, out=np.zeros_like(sums), where=looks > 0), looks
     values, looks = np.empty(pulses.shape, np.float32), np.empty(pulses.shape, np.float32)
-    taps = _taps(template, _centre(template))
-    in_bands(
-        kernels.filter_returns, len(pulses), 8 * pulses.size, pulses, means, *taps, values, looks
-    )
+    arguments = (pulses, means, effort, *_taps(template, _centre(template)), values, looks)
+    in_bands(kernels.filter_returns, len(pulses), 8 * pulses.size, *arguments)
     return values, looks
 
 
