@@ -2,10 +2,9 @@
 
 import argparse
 import json
-import multiprocessing
 import os
 import sys
-from concurrent.futures import ProcessPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -15,6 +14,8 @@ import numpy as np
 from dwell_api.errors import InputError
 from dwell_api.model import Floats
 from dwellctl.cli.model_options import add_model_options, add_objective_options, between
+from dwellctl.cli.workers import core_count, run_jobs
+from dwellctl.files.write import write_text
 from dwellctl.policies.calibration import DEFAULT_SAMPLES, calibrate, sobol_normals
 from dwellctl.policies.effort import parse_effort_function
 from dwellctl.policies.losses import parse_loss
@@ -57,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("--stages", between(2, 64, int), 10, "calibrate for 2 up to this many stages"),
         ("--samples", between(64, 2**22, int), DEFAULT_SAMPLES, "simulated cells"),
         ("--seed", between(0, 2**63 - 1, int), 0, "the seed of the samples"),
-        ("--workers", between(1, 1024, int), os.cpu_count() or 1, "processes"),
+        ("--workers", between(1, 1024, int), core_count(), "processes"),
     ):
         parser.add_argument(
             flag, type=kind, default=default, metavar="N", help=f"{about} (default: {default})"
@@ -105,10 +106,7 @@ def run(args: argparse.Namespace) -> int:
         for objective, result in zip(objectives, results, strict=True)
     ]
     recorded = ("samples", "seed", "fixed_exponent", "mean", "pulses")
-    text = tables_to_json(tables, {name: getattr(args, name) for name in recorded})
-    partial = args.out.with_name(f".{args.out.name}.partial")
-    partial.write_text(text, encoding="utf-8")
-    partial.replace(args.out)
+    write_text(args.out, tables_to_json(tables, {name: getattr(args, name) for name in recorded}))
     count = len(sweeps) * len(snrs_db) * (args.stages - 1)
     if args.json:
         print(json.dumps({"file": str(args.out), "schedules": count}))
@@ -127,14 +125,10 @@ def _check_destination(path: Path, overwrite: bool) -> None:
 
 
 def _run_sweeps(sweeps: list[_Sweep], workers: int) -> list[tuple[Floats, Floats]]:
-    workers = min(workers, len(sweeps))
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
-    results = []
+    results = {}
     print(f"calibrating {len(sweeps)} sweep(s) over SNR", file=sys.stderr)
-    try:
-        for result in pool.map(_Sweep.run, sweeps) if workers > 1 else map(_Sweep.run, sweeps):
-            results.append(result)
+    with closing(run_jobs([sweep.run for sweep in sweeps], workers)) as finished:
+        for index, result in finished:
+            results[index] = result
             print(f"calibrated {len(results)} of {len(sweeps)}", file=sys.stderr)
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return results
+    return [results[index] for index in range(len(sweeps))]

@@ -2,7 +2,9 @@
 
 import argparse
 from collections.abc import Callable
+from pathlib import Path
 
+from dwell_api.errors import InputError
 from dwellctl.policies.effort import EFFORT_CHOICES
 from dwellctl.policies.losses import LOSS_CHOICES
 from dwellctl.policies.objective import DEFAULT_SPREAD
@@ -85,3 +87,21 @@ def add_objective_options(parser: argparse.ArgumentParser, *, several: bool = Fa
         metavar="X",
         help="the weight of target cells against empty ones (default: 1)",
     )
+
+
+def add_schedule_option(parser: argparse.ArgumentParser) -> None:
+    """Add --schedule."""
+    parser.add_argument(
+        "--schedule", type=Path, metavar="FILE", help="a schedule from `dwellctl calibrate`"
+    )
+
+
+def read_schedule(path: Path | None) -> str | None:
+    """The text of the file that --schedule names, if it names one."""
+    try:
+        return None if path is None else path.read_text(encoding="utf-8-sig")
+    except (OSError, UnicodeError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "it is not text"
+        raise InputError(
+            f"can't read the schedule {path} ({cause}): give a file from `dwellctl calibrate`"
+        ) from None

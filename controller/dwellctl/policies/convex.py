@@ -52,7 +52,7 @@ def solve_open_loop(
 
     def spend(log_price: float) -> float:
         effort_at_price(log_price, log_weights, known, curve, log_marginal, span, effort)
-        return float(effort.sum() if counts is None else effort @ counts)
+        return float((effort if counts is None else effort * counts).sum())
 
     def excess(log_price: float) -> float:
         return float(np.log(spend(log_price) / budget + 1e-3) - np.log(1 + 1e-3))

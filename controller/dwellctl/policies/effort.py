@@ -47,16 +47,6 @@ class EffortFunction:
             return b / (1 + b * effort) / float(np.log1p(b))
         return (1 + b) / (1 + b * effort) ** 2
 
-    def inverse(self, precision: Floats) -> Floats:
-        """The effort that buys `precision`; infinite if none does."""
-        b = self.parameter
-        with np.errstate(over="ignore", divide="ignore"):
-            if self.name == "power":
-                return precision ** (1 / b)
-            if self.name == "log":
-                return np.expm1(precision * np.log1p(b)) / b
-            return precision / np.maximum(1 + b - b * precision, 0)
-
 
 def parse_effort_function(text: str) -> EffortFunction:
     """Return the effort function that `text` names, as NAME or NAME:PARAMETER."""

@@ -128,7 +128,7 @@ class Population:
             weights = np.exp(exponent * np.log(weights + 1e-35))
             level = weighted_level(weights, precision, counts, budget)
             effort = np.maximum(level * weights - precision, 0)
-            spent = float(effort @ counts)
+            spent = float((effort * counts).sum())
             return effort * (budget / spent) if spent > 0 else np.full_like(effort, budget)
         from dwellctl.policies.convex import solve_open_loop
 
@@ -147,7 +147,14 @@ def mean_loss(objective: Objective, weights: Floats, precision: Floats, noise: f
     """The sum of each cell's weight times its expected loss at `precision`."""
     deviation = noise / np.sqrt(precision.ravel(), dtype=np.float64)
     if objective.closed_form:
-        return float(objective.loss.expected(deviation) @ weights.ravel())
+        return float((objective.loss.expected(deviation) * weights.ravel()).sum())
     nodes = np.geomspace(0.999 * deviation.min(), 1.001 * deviation.max(), 512)
     log_loss = np.log(objective.loss.expected(nodes) + 1e-300)
-    return float(np.exp(np.interp(np.log(deviation), np.log(nodes), log_loss)) @ weights.ravel())
+    losses = np.exp(np.interp(np.log(deviation), np.log(nodes), log_loss))
+    return float((losses * weights.ravel()).sum())
+
+
+def warm_up_population() -> None:
+    """Compile or load the kernel that `Population.cost` calls."""
+    one = np.ones(1, np.float32)
+    weighted_level(one, one, one, 1.0)

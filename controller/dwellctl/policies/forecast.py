@@ -1,0 +1,71 @@
+"""What the Gaussian model predicts of a run, before any effort is spent."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dwellctl.policies.calibration import sobol_normals
+from dwellctl.policies.objective import Model, Objective
+from dwellctl.policies.population import Population
+from dwellctl.policies.program import solve_program
+from dwellctl.policies.schedule import Schedule
+from dwellctl.policies.table import Table
+
+_SAMPLES = 2**16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecast:
+    """Gains over a single uniform stage, on a large grid. None where there is no figure.
+
+    Attributes:
+        gain_db: OLFC's expected gain.
+        limit_db: The most that any policy with as many stages could gain.
+        oracle_db: The gain if the targets' cells were known.
+        shares: Each stage's share of the budget under OLFC.
+    """
+
+    stages: int
+    gain_db: float | None
+    limit_db: float | None
+    oracle_db: float | None
+    shares: tuple[float, ...]
+
+
+def forecast(objective: Objective, model: Model, stages: int, table: Table) -> Forecast:
+    """Predict a run of `stages` with the schedules of `table`."""
+    schedule = table.schedule(model, stages, objective.loss.exponent)
+    normals = sobol_normals(stages, _SAMPLES, np.random.default_rng(0))
+    population = Population.from_model(model, normals)
+    uniform = population.cost(objective, Schedule((1.0,), (1.0,)), model.effort)
+
+    def gain_db(cost: float) -> float | None:
+        return 10 * math.log10(uniform / cost) if min(cost, uniform) > 1e-250 else None
+
+    gain = gain_db(population.cost(objective, schedule, model.effort))
+    limit = None
+    if objective.effort_function.linear:
+        limit = 0.0 if stages == 1 else gain_db(solve_program(objective, model, stages).least_cost)
+    return Forecast(
+        stages=stages,
+        gain_db=gain,
+        # Both are numerical, and with two stages they may be equal: OLFC is a policy too.
+        limit_db=limit if limit is None or gain is None else max(limit, gain),
+        oracle_db=gain_db(_oracle_cost(objective, model, stages)),
+        shares=schedule.shares,
+    )
+
+
+def _oracle_cost(objective: Objective, model: Model, stages: int) -> float:
+    """The least loss a cell over the ways to split the budget between targets and the rest."""
+    split = np.linspace(0, 1, 2001)
+    cost = np.zeros_like(split)
+    for budget, cells, weight in (
+        (split, model.sparsity, objective.nu),
+        (1 - split, 1 - model.sparsity, 1 - objective.nu),
+    ):
+        bought = stages * objective.effort_function(budget * model.effort / cells / stages)
+        deviation = model.noise / np.sqrt(model.precision + bought)
+        cost += weight * cells * objective.loss.expected(deviation)
+    return float(cost.min())
