@@ -1,0 +1,1 @@
+"""Monte Carlo studies, which drive the controller's loop in process."""

@@ -1,0 +1,112 @@
+"""Trials in the paper's Gaussian model."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from dwell_api.model import Description, Floats, Returns
+from dwellctl.engine.loop import Loop
+from dwellctl.policies.effort import EffortFunction, parse_effort_function
+from dwellctl.policies.losses import MSE, Loss
+from dwellctl.policies.objective import Model
+from dwellctl.settings import Settings
+from sim_radar.studies.gains import Gain, paired_gain
+from sim_radar.studies.oracle import ORACLE, Oracle
+
+DEFAULT_CELLS = 10_000
+#: The cell-stages in one job: about a second's work, which is all that an interruption loses.
+_JOB_SIZE = 5e7
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GaussianStudy:
+    """Several runs on the same signals and the same noise.
+
+    Attributes:
+        model: The truth. A run's settings may give it other priors.
+        runs: The settings of each run, with `pulses` at the model's effort.
+        losses: What the estimates' errors on the targets are scored by.
+        prior_map: Each cell's true chance of a target, in place of the model's sparsity.
+    """
+
+    model: Model
+    runs: tuple[Settings, ...]
+    losses: tuple[Loss, ...] = (MSE,)
+    cells: int = DEFAULT_CELLS
+    seed: int = 0
+    prior_map: Floats | None = None
+
+    @property
+    def trials_a_job(self) -> int:
+        """How many trials make a job of a handy size."""
+        slow = {"rollout": 1e5}
+        work = sum(run.stages * (self.cells + slow.get(run.policy, 5e3)) for run in self.runs)
+        return max(int(_JOB_SIZE / work), 1)
+
+    @cached_property
+    def description(self) -> Description:
+        """The sensor, as the loop is told of it."""
+        shape = (self.cells,) if self.prior_map is None else self.prior_map.shape
+        priors = self.model.priors()
+        return Description(shape=shape, kinds=("dwell",), radar=False, signed=True, priors=priors)
+
+    def start(self, run: Settings, support: Floats) -> Loop:
+        """A loop for `run`. Only the oracle is told the `support`."""
+        oracle = partial(Oracle, weights=support) if run.policy == ORACLE else None
+        return Loop(self.description, run, policy=oracle)
+
+    def run_trials(self, first: int, stop: int) -> Floats:
+        """(trials, runs, losses, 2): the loss under one uniform stage, and under each run."""
+        return np.array([self._trial(number) for number in range(first, stop)])
+
+    def gain(self, results: Floats, run: int, loss: int = 0) -> Gain:
+        """The gain of one run, by one loss, in `results` from `run_trials`."""
+        return paired_gain(*results[:, run, loss].T)
+
+    def _trial(self, number: int) -> Floats:
+        model, shape = self.model, self.description.shape
+        rng = np.random.Generator(np.random.SFC64((self.seed, number)))
+        chances = model.sparsity if self.prior_map is None else self.prior_map.ravel()
+        support = rng.random(self.cells) < chances
+        targets = np.flatnonzero(support)
+        signal = np.zeros(self.cells, np.float32)
+        signal[targets] = amplitudes = rng.normal(model.mean, model.deviation, targets.size)
+        noise = _normals(rng, max(run.stages for run in self.runs), self.cells)
+        noise *= model.noise
+        totals = np.empty((len(self.runs), len(self.losses), 2))
+        for run, total in zip(self.runs, totals, strict=True):
+            loop, h = self.start(run, support), parse_effort_function(run.effort_function)
+            while not loop.done:
+                effort = loop.ask().effort
+                assert effort is not None
+                seen = _observe(signal, noise[loop.stage], h(effort.ravel()))
+                loop.tell(Returns(observations=seen.reshape(shape)))
+            uniform = self._uniform_estimate(loop, h, amplitudes, noise[0, targets])
+            errors = np.abs(np.stack((uniform, loop.image().ravel()[targets])) - amplitudes)
+            total[:] = [loss(errors).sum(axis=1) for loss in self.losses]
+        return totals
+
+    def _uniform_estimate(
+        self, loop: Loop, h: EffortFunction, amplitudes: Floats, noise: Floats
+    ) -> Floats:
+        """The targets' posterior means after one uniform stage, under the priors of `loop`."""
+        priors = loop.priors
+        assert priors is not None
+        bought, known = h(np.array(self.model.effort)), priors.noise_variance / priors.variance
+        return (known * priors.mean + bought * amplitudes + bought**0.5 * noise) / (known + bought)
+
+
+def _observe(signal: Floats, noise: Floats, precision: Floats) -> Floats:
+    """y = signal + noise / sqrt(h(effort)), and 0 where there was no effort."""
+    return (signal + noise / np.sqrt(precision + np.float32(1e-20))) * (precision > 0)
+
+
+def _normals(rng: np.random.Generator, stages: int, cells: int) -> Floats:
+    """(stages, cells) standard normals, by Box and Muller, which vectorises where NumPy's doesn't.
+
+    A stage's draws are the same however many stages follow. None lies beyond 5.8.
+    """
+    uniform = rng.random((stages, 2, (cells + 1) // 2), np.float32)
+    radius, angle = np.sqrt(-2 * np.log(1 - uniform[:, 0])), np.float32(2 * np.pi) * uniform[:, 1]
+    return np.concatenate((radius * np.cos(angle), radius * np.sin(angle)), axis=1)[:, :cells]
