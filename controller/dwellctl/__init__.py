@@ -1,3 +1,56 @@
-"""A controller that spends a radar's pulses where the targets are."""
+"""A controller that spends a radar's pulses where the targets are.
 
-__all__: list[str] = []
+`run` images a scene through a sensor in one call. `Client` talks to a running `dwellctl serve`,
+and `dial_in` lends it a sensor that can't host a server.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dwellctl.engine.result import Result
+    from dwellctl.engine.summary import RunState, StageSummary, Summary
+    from dwellctl.sar.detections import Detection
+    from dwellctl.service.client import Client, ControllerError, SensorStatus
+    from dwellctl.service.dial_in import dial_in
+    from dwellctl.service.embedded import run
+    from dwellctl.settings import Settings
+
+__all__ = [
+    "Client",
+    "ControllerError",
+    "Detection",
+    "Result",
+    "RunState",
+    "SensorStatus",
+    "Settings",
+    "StageSummary",
+    "Summary",
+    "dial_in",
+    "run",
+]
+
+_HOMES = {
+    "Client": "service.client",
+    "ControllerError": "service.client",
+    "Detection": "sar.detections",
+    "Result": "engine.result",
+    "RunState": "engine.summary",
+    "SensorStatus": "service.client",
+    "Settings": "settings",
+    "StageSummary": "engine.summary",
+    "Summary": "engine.summary",
+    "dial_in": "service.dial_in",
+    "run": "service.embedded",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Load NumPy and gRPC only for those who use them."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

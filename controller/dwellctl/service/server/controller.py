@@ -1,0 +1,339 @@
+"""The runs of a served controller, and what may be done to each in each state."""
+
+import asyncio
+import logging
+from collections.abc import AsyncGenerator, Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
+
+import grpc
+import numpy as np
+
+from dwell_api.model import Allocation, Description, Returns
+from dwell_api.status import StatusError
+from dwellctl.engine.session import Session
+from dwellctl.engine.summary import RunState, Summary
+from dwellctl.service.messages import DIAL_IN
+from dwellctl.service.sensor_client import SensorClient
+from dwellctl.service.server.capacity import Capacity, Workspace, exhausted
+from dwellctl.service.server.dial_in_run import DialInRun, finish_stopped, not_given_out
+from dwellctl.service.server.lane import Lane, QueuedRun, stop_idle_run
+from dwellctl.service.server.live_run import Listener, LiveRun, on_thread
+from dwellctl.service.server.store import Store, check_run_id
+from dwellctl.settings import Settings
+
+log = logging.getLogger("dwellctl.server")
+
+Code = grpc.StatusCode
+Value = TypeVar("Value")
+
+_CANCEL_WAIT_S = 10.0
+_REMEMBERED_STOPS = 64
+
+
+class Controller:
+    """Only queued and running runs are in memory. The rest are read from their files.
+
+    A run's lock is held across each change of its state, so changes never interleave.
+
+    Attributes:
+        lanes: Each named sensor's queue.
+        workspace: Room for work on grids outside a run's own turn.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        sensors: Mapping[str, SensorClient],
+        capacity: Capacity,
+        stage_timeout_s: float | None = None,
+        listener: Listener | None = None,
+    ) -> None:
+        self.store, self.capacity = store, capacity
+        self.lanes = {name: Lane(sensor) for name, sensor in sensors.items()}
+        self.workspace = Workspace(capacity.cells)
+        self._stage_timeout_s, self._listener = stage_timeout_s, listener
+        self._live: dict[str, LiveRun] = {}
+        # A full disk can keep a run's last state out of its file.
+        self._last_stops: dict[str, Summary] = {}
+        self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._arriving: list[str] = []  # The sensor of each run that is being recorded.
+        self._closing = False
+        # Apart, so that long work never stands before a look-up or a cancel.
+        self._quick = ThreadPoolExecutor(2, "look-up")
+        self._slow = ThreadPoolExecutor(4, "grids")
+        self._stops = ThreadPoolExecutor(8, "stop")
+
+    def lane(self, sensor: str, code: Code = Code.NOT_FOUND) -> Lane:
+        """The queue of a sensor that the operator named."""
+        if sensor not in self.lanes:
+            known = f"choose one of {', '.join(self.lanes)}" if self.lanes else "it has none"
+            raise StatusError(code, f"this controller has no sensor {sensor[:80]!r}: {known}")
+        return self.lanes[sensor]
+
+    def active(self) -> list[Summary]:
+        """The runs that are queued or running."""
+        return [run.summary for run in self._live.copy().values()]
+
+    def check_room(self, sensor: str) -> None:
+        """Refuse one more run on a sensor whose queue is full."""
+        if self._closing:
+            raise StatusError(Code.UNAVAILABLE, "the controller is stopping")
+        runs = self._arriving.count(sensor) + sum(run.sensor == sensor for run in self.active())
+        if sensor == DIAL_IN and runs >= self.capacity.dial_in:
+            raise exhausted(
+                f"this controller takes {self.capacity.dial_in} sensors that dial in at a time: "
+                "wait for a run to end, or raise its --max-dial-in"
+            )
+        if sensor != DIAL_IN and runs > self.capacity.queue:
+            raise exhausted(
+                f"the queue of sensor {sensor} is full at {self.capacity.queue} waiting: "
+                "wait for a run to end, or raise the controller's --max-queue"
+            )
+
+    async def quickly(self, work: Callable[..., Value], *values: Any) -> Value:
+        """Do a little blocking work."""
+        return await on_thread(self._quick, work, *values)
+
+    async def slowly(self, work: Callable[..., Value], *values: Any) -> Value:
+        """Do blocking work that grows with the grid."""
+        return await on_thread(self._slow, work, *values)
+
+    async def get(self, run_id: str) -> Summary:
+        """A run as it stands."""
+        if known := self._known(run_id):
+            return known
+        async with self._lock(run_id):  # Its file says "queued" or "running" while it is changed.
+            return await self._get(run_id)
+
+    async def find(self, run_id: str) -> Summary | None:
+        """A run as it stands, or None if the id is free."""
+        return await self.get(run_id) if self.store.path(run_id).exists() else None
+
+    async def page(self, size: int, token: str) -> tuple[list[Summary], str]:
+        """A page of runs, and the next page's token."""
+        before = dict(self._live)
+        stored, token = await self.slowly(self.store.page, size, token)
+        return [
+            self._known(run.run_id) or (before[run.run_id].summary if run.run_id in before else run)
+            for run in stored
+        ], token
+
+    async def watch(self, run_id: str) -> AsyncGenerator[Summary, None]:
+        """Yield a run as it stands and at each change, until it stops."""
+        summary = await self.get(run_id)
+        if run := self._live.get(run_id):
+            async for summary in run.follow():
+                yield summary
+        else:
+            yield summary
+
+    async def start(
+        self, run_id: str, sensor: str, description: Description | None, settings: Settings
+    ) -> Summary:
+        """Record and queue a run, or return the one that this same request started.
+
+        `description` may be None if the run is known to exist.
+        """
+        path = self.store.path(run_id)
+
+        def record(description: Description) -> Summary:
+            with Session.create(path, description, settings, run_id, sensor) as session:
+                return session.summary()
+
+        async with self._lock(run_id):
+            if description is None or path.exists():
+                await self.slowly(self._check_same, run_id, sensor, description, settings)
+                return await self._get(run_id)
+            self.check_room(sensor)
+            self._arriving.append(sensor)
+            try:
+                summary = await self.slowly(record, description)
+            finally:
+                self._arriving.remove(sensor)
+            if self._closing:
+                return await self._get(run_id)
+            return self._activate(summary)
+
+    async def pause(self, run_id: str) -> Summary:
+        """Have a run stop after its current stage."""
+        async with self._lock(run_id):
+            if not (run := self._live.get(run_id)):
+                return await self._get(run_id)
+            await run.stop(RunState.PAUSED)
+            if isinstance(run, QueuedRun) and run not in self.lanes[run.summary.sensor].runs:
+                await run.stopped()
+            return run.summary
+
+    async def resume(self, run_id: str) -> Summary:
+        """Queue a stopped run again."""
+        async with self._lock(run_id):
+            summary, run = await self._get(run_id), self._live.get(run_id)
+            if run and run.stopping:
+                raise StatusError(
+                    Code.FAILED_PRECONDITION,
+                    f"run {run_id} is still stopping: resume it once it is {run.stopping}",
+                )
+            if summary.state is RunState.CANCELLED:
+                raise StatusError(
+                    Code.FAILED_PRECONDITION,
+                    f"run {run_id} was cancelled, which is final: fetch it, or start a new run",
+                )
+            if not summary.state.resumable:
+                return summary
+            if summary.sensor != DIAL_IN:
+                self.lane(summary.sensor, Code.FAILED_PRECONDITION)
+            self.capacity.check_grid(summary.shape)
+            self.check_room(summary.sensor)
+            return self._activate(summary)
+
+    async def cancel(self, run_id: str) -> Summary:
+        """End a run for good."""
+        async with self._lock(run_id):
+            if run := self._live.get(run_id):
+                await run.stop(RunState.CANCELLED)
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(run.stopped(), _CANCEL_WAIT_S)
+            summary = await self._get(run_id)
+            if not summary.state.resumable:
+                return summary
+            lane = self.lanes.get(summary.sensor)
+            arguments = (self.store, run_id, lane and lane.sensor, RunState.CANCELLED)
+            after = await on_thread(self._stops, stop_idle_run, *arguments)
+            self._changed(summary, after)
+            return after
+
+    async def ask(self, run_id: str, instance: str) -> tuple[Summary, Allocation | None]:
+        """The run, and the stage for a sensor that dials in to fire, if there is one."""
+        async with self._lock(run_id):
+            summary = _dials_in(await self._get(run_id))
+            if not isinstance(run := self._live.get(run_id), DialInRun):
+                return summary, None
+            allocation = await run.ask(instance)
+            return run.summary, allocation
+
+    async def finish(self, run_id: str, stage: int, returns: Returns | None) -> Summary:
+        """Record the returns of a sensor that dials in, or with None that a stage has none."""
+        async with self._lock(run_id):
+            summary = await self._get(run_id)
+            if is_finished(summary, stage, told=returns is not None):
+                return summary
+            if isinstance(run := self._live.get(run_id), DialInRun):
+                await run.finish(stage, returns)
+                return run.summary
+            after = await on_thread(
+                self._stops, finish_stopped, self.store, summary, stage, returns
+            )
+            self._changed(summary, after)
+            return after
+
+    async def close(self) -> None:
+        """Interrupt every run, abort the sensors, and wait until all is on disk."""
+        self._closing = True
+
+        async def interrupt(run_id: str, run: LiveRun) -> None:
+            async with self._lock(run_id):
+                if run.summary.state.active:
+                    await run.stop(RunState.INTERRUPTED)
+            await run.stopped()
+
+        # From the back of each queue, so that no run is given a turn on the way out.
+        await asyncio.gather(*(interrupt(*each) for each in reversed(self._live.items())))
+
+    def join(self) -> None:
+        """Wait for the threads, once no call can reach them."""
+        lanes = [each for lane in self.lanes.values() for each in (lane.thread, lane.enquiries)]
+        for threads in (*lanes, self._quick, self._slow, self._stops):
+            threads.shutdown(cancel_futures=True)
+
+    def _lock(self, run_id: str) -> asyncio.Lock:
+        check_run_id(run_id)
+        return self._locks.setdefault(run_id, asyncio.Lock())
+
+    def _known(self, run_id: str) -> Summary | None:
+        if run := self._live.get(run_id):
+            return run.summary
+        stop = self._last_stops.get(run_id)
+        return stop if stop and self.store.path(run_id).exists() else None
+
+    async def _get(self, run_id: str) -> Summary:
+        return self._known(run_id) or await self.quickly(self.store.summary, run_id)
+
+    def _activate(self, summary: Summary) -> Summary:
+        """Queue a recorded run. Until its turn, its file says what a crash would leave true."""
+        run_id = summary.run_id
+        summary = replace(summary, state=RunState.QUEUED, message="")
+        self._last_stops.pop(run_id, None)
+        if summary.sensor == DIAL_IN:
+            self._live[run_id] = DialInRun(
+                summary, self._changed, self.store, self._lock(run_id), self._stage_timeout_s
+            )
+        else:
+            lane = self.lanes[summary.sensor]
+            self._live[run_id] = QueuedRun(summary, self._changed, self.store, lane)
+        log.info("run %s: queued on %s", run_id, summary.sensor)
+        return summary
+
+    def _changed(self, before: Summary, after: Summary) -> None:
+        for stage in after.stages[len(before.stages) :]:
+            log.info("run %s: stage %d spent %.10g", after.run_id, stage.stage, stage.pulses)
+        if not after.state.active:
+            self._live.pop(after.run_id, None)
+            self._last_stops.pop(after.run_id, None)
+        if after.state.resumable:
+            self._last_stops[after.run_id] = after
+            if len(self._last_stops) > _REMEMBERED_STOPS:
+                del self._last_stops[next(iter(self._last_stops))]
+        if self._listener is not None:
+            self._listener(before, after)
+
+    def _check_same(
+        self, run_id: str, sensor: str, description: Description | None, settings: Settings
+    ) -> None:
+        with self.store.open(run_id) as file:
+            same = file.summary().sensor == sensor and _equal(file.settings(), settings)
+            if not same or (sensor == DIAL_IN and not _equal(file.description(), description)):
+                raise other_request(run_id)
+
+
+def is_finished(summary: Summary, stage: int, *, told: bool) -> bool:
+    """Whether a dial-in run's stage needs no answer any more. Refuses one that it can't take."""
+    if not 1 <= stage <= len(_dials_in(summary).stages) + 1:
+        raise not_given_out(stage)
+    if stage > len(summary.stages):
+        return False
+    if told and summary.stages[stage - 1].lost:
+        raise StatusError(
+            Code.ALREADY_EXISTS, f"stage {stage} has been counted as lost: ask for the next"
+        )
+    return True
+
+
+def other_request(run_id: str) -> StatusError:
+    """The refusal of a run id that another request has used."""
+    return StatusError(
+        Code.ALREADY_EXISTS,
+        f"run {run_id} was started with another sensor or other settings: give a new run id",
+    )
+
+
+def _dials_in(summary: Summary) -> Summary:
+    if summary.sensor != DIAL_IN:
+        raise StatusError(
+            Code.FAILED_PRECONDITION,
+            f"run {summary.run_id} is on sensor {summary.sensor}, which the controller dials: "
+            "start a run with your sensor's description",
+        )
+    return summary
+
+
+def _equal(one: Any, other: Any) -> bool:
+    """Whether two records hold the same values, arrays included."""
+    if isinstance(one, np.ndarray) or isinstance(other, np.ndarray):
+        return one is not None and other is not None and np.array_equal(one, other, equal_nan=True)
+    if is_dataclass(one) and type(one) is type(other):
+        return all(_equal(getattr(one, f.name), getattr(other, f.name)) for f in fields(one))
+    return bool(one == other)

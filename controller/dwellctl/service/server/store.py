@@ -1,0 +1,148 @@
+"""The data folder: one run file a run, and a lock that keeps a second controller out.
+
+The run files are the only record, so a run can be archived by moving its file. Any thread may call.
+"""
+
+import logging
+import re
+import shutil
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Self
+
+import grpc
+
+from dwell_api.errors import DwellError, InputError
+from dwell_api.status import StatusError
+from dwellctl.engine.run_file import RunFile
+from dwellctl.engine.run_file_lock import DriverLock, RunBusyError
+from dwellctl.engine.summary import RunState, Summary
+
+log = logging.getLogger("dwellctl.server")
+
+# Lower case only, since a run id names a file, and some file systems ignore case.
+_RUN_ID = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
+_SUFFIX = ".sqlite"
+
+
+def check_run_id(run_id: str) -> None:
+    """Refuse anything that is not a plain run id, and so any path."""
+    if not _RUN_ID.fullmatch(run_id):
+        raise InputError(
+            f"{run_id[:80]!r} is not a run id: give 1 to 64 of a-z, 0-9, '-' and '_', "
+            "starting with a letter or digit"
+        )
+
+
+class Store:
+    """A data folder, held from construction to the end of its `with` block."""
+
+    def __init__(self, folder: Path) -> None:
+        self._runs, self._scratch = folder / "runs", folder / ".dwellctl-scratch"
+        self._created: dict[str, float] = {}
+        try:
+            self._runs.mkdir(parents=True, exist_ok=True)
+            self._lock = DriverLock(folder / "controller")
+        except RunBusyError:
+            raise InputError(
+                f"another controller is serving {folder}: stop it, or give another --data"
+            ) from None
+        except (OSError, sqlite3.Error) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise InputError(
+                f"can't keep runs in {folder} ({cause}): give another --data"
+            ) from None
+        shutil.rmtree(self._scratch, ignore_errors=True)
+        self._scratch.mkdir(exist_ok=True)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        shutil.rmtree(self._scratch, ignore_errors=True)
+        self._lock.release()
+
+    def path(self, run_id: str) -> Path:
+        """Where a run's file is, or would be."""
+        check_run_id(run_id)
+        return self._runs / f"{run_id}{_SUFFIX}"
+
+    @contextmanager
+    def open(self, run_id: str, *, drive: bool = False) -> Iterator[RunFile]:
+        """Open a run's file."""
+        path = self.path(run_id)
+        if not path.exists():
+            raise StatusError(
+                grpc.StatusCode.NOT_FOUND, f"there is no run {run_id}: 'dwellctl runs' lists them"
+            )
+        try:
+            with RunFile.open(path, drive=drive) as file:
+                if file.run_id != run_id:
+                    raise InputError(f"{path} holds run {file.run_id}: name the file after that")
+                yield file
+        except RunBusyError as error:
+            raise StatusError(grpc.StatusCode.FAILED_PRECONDITION, str(error)) from None
+        except InputError as error:
+            raise StatusError(grpc.StatusCode.DATA_LOSS, str(error)) from None
+
+    def summary(self, run_id: str) -> Summary:
+        """A run as its file has it."""
+        with self.open(run_id) as file:
+            return file.summary()
+
+    def pending(self, run_id: str) -> int | None:
+        """The stage that a run has given out with no answer yet, if there is one."""
+        with self.open(run_id) as file:
+            return file.pending()
+
+    def mark(self, run_id: str, state: RunState, message: str = "") -> Summary:
+        """Record the state of a run that nobody drives."""
+        with self.open(run_id, drive=True) as file:
+            file.set_state(state, message)
+            return file.summary()
+
+    def page(self, size: int, token: str) -> tuple[list[Summary], str]:
+        """Up to `size` runs, newest first, after the place that `token` marks; and the next token."""
+        places = sorted(((when, run_id) for run_id, when in self._scan().items()), reverse=True)
+        if token:
+            when, _, run_id = token.partition("/")
+            try:
+                last = (float(when), run_id)
+            except ValueError:
+                raise InputError("the page token is not ours: leave it empty to start") from None
+            places = [place for place in places if place < last]
+        found = [summary for _, run_id in places[:size] if (summary := self._readable(run_id))]
+        return found, "{!r}/{}".format(*places[size - 1]) if len(places) > size else ""
+
+    def snapshot(self, run_id: str) -> IO[bytes]:
+        """A self-contained copy of a run's file, open for reading, that goes when it is closed."""
+        with tempfile.TemporaryDirectory(dir=self._scratch, ignore_cleanup_errors=True) as folder:
+            copy = Path(folder, "run")
+            with self.open(run_id) as file:
+                file.copy_to(copy)
+            return copy.open("rb")  # An open file outlives its name.
+
+    def spool(self) -> IO[bytes]:
+        """An empty file that goes when it is closed."""
+        return tempfile.TemporaryFile(dir=self._scratch)
+
+    def _scan(self) -> dict[str, float]:
+        """When each run was created. Only files that are new since the last scan are opened."""
+        known, found = self._created, {}
+        for path in self._runs.glob(f"*{_SUFFIX}"):
+            if path.stem in known:
+                found[path.stem] = known[path.stem]
+            elif summary := self._readable(path.stem):
+                found[path.stem] = summary.created
+        self._created = found
+        return found
+
+    def _readable(self, run_id: str) -> Summary | None:
+        try:
+            return self.summary(run_id)
+        except DwellError as error:
+            log.warning("run %r is left out of the list: %s", run_id, error)
+            return None
