@@ -1,0 +1,77 @@
+"""Which faults strike, and where."""
+
+import itertools
+import random
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+STAGES = 4
+#: The points of a stage at which a process waits for the test, and the phase that each is in.
+POINTS = {
+    "decided": "before",
+    "recording": "before",
+    "recorded": "before",
+    "firing": "during",
+    "fired": "after",
+    "received": "after",
+    "storing": "after",
+    "stored": "after",
+}
+SENSOR_SURVIVES = ("kill controller", "freeze sensor", "reset link", "silence link")
+SENSOR_DIES = ("kill sensor", "kill both")
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One fault.
+
+    Attributes:
+        kind: What happens.
+        stage: The stage, from 1.
+        point: The point of that stage.
+        delay_s: If above 0, the process goes on for this long first, so that faults also land
+            between the points.
+        lasting: Whether it lasts until the controller gives up, or only a moment.
+    """
+
+    kind: str
+    stage: int
+    point: str
+    delay_s: float
+    lasting: bool
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One run, with a fault in each stage."""
+
+    number: int
+    policy: str
+    send: str
+    seed: int
+    faults: tuple[Fault, ...]
+
+
+def plans(seed: int) -> Iterator[Plan]:
+    """Endless runs. In three of four the sensor survives, so the image can be compared."""
+    rng = random.Random(seed)
+    mild = [_deck(SENSOR_SURVIVES, rng) for _ in range(STAGES)]
+    fatal = [_deck(SENSOR_DIES, rng) for _ in range(STAGES)]
+    for number in itertools.count():
+        spared = rng.randrange(STAGES)
+        faults = []
+        for stage in range(STAGES):
+            kind, point = next((fatal if number % 4 == 3 and stage != spared else mild)[stage])
+            delay_s = rng.choice((0, rng.uniform(0, 0.005)))
+            faults.append(Fault(kind, stage + 1, point, delay_s, lasting=rng.random() < 1 / 3))
+        policy, send = rng.choice(
+            (("olfc", "dwell"), ("olfc", "pulses"), ("olfc-swerling", "pulses"))
+        )
+        yield Plan(number, policy, send, rng.randrange(1000), tuple(faults))
+
+
+def _deck(kinds: Sequence[str], rng: random.Random) -> Iterator[tuple[str, str]]:
+    """Every kind at every point, in a new order each time round. Firing has triple weight."""
+    cards = list(itertools.product(kinds, [*POINTS, "firing", "firing"]))
+    while True:
+        yield from rng.sample(cards, len(cards))

@@ -1,0 +1,245 @@
+"""One run through its faults, resumed until it is complete, and then judged."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from multiprocessing.connection import wait
+from pathlib import Path
+
+import numpy as np
+
+from dwellctl.engine.replay import Replay
+from dwellctl.engine.run_file import RunFile
+from dwellctl.settings import Settings
+from scripts.faults import children
+from scripts.faults.plan import SENSOR_DIES, STAGES, Fault, Plan
+from scripts.faults.proxy import Proxy
+from sim_radar.sensors.tally import read_tally
+
+STAGE_TIMEOUT_S = 1.0
+PATIENCE_S = 1.0
+_MOMENT_S = 0.1
+_MOST_RESUMES = 30
+_HUNG_S = 200.0
+
+FORKS = multiprocessing.get_context("forkserver")
+FORKS.set_forkserver_preload([children.__name__])
+# Starting a process polls all the others, and two threads that poll one lose its exit status.
+_POLLING = threading.Lock()
+
+
+@dataclass
+class Outcome:
+    """What a trial saw.
+
+    Attributes:
+        struck: The faults that took place.
+        problems: Each promise that was broken.
+        compared: Whether the sensor survived, so that the image had to equal the undisturbed one.
+        resumes: How often the run was resumed.
+        lost_stages: How many stages lost their returns.
+        freeze_reports_s: For each freeze that stopped the run, the time to the controller's exit.
+    """
+
+    struck: list[Fault] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    compared: bool = False
+    resumes: int = 0
+    lost_stages: int = 0
+    freeze_reports_s: list[float] = field(default_factory=list)
+
+
+class Child:
+    """A forked process, and the pipe on which it reports the points that it reaches."""
+
+    def __init__(self, target: Callable[..., None], *arguments: object) -> None:
+        self.pipe, theirs = FORKS.Pipe()
+        self._process = FORKS.Process(target=target, args=(theirs, *arguments), daemon=True)
+        with _POLLING:
+            self._process.start()
+        theirs.close()
+
+    @property
+    def status(self) -> int | None:
+        """Its exit status; None while it lives."""
+        with _POLLING:
+            return self._process.exitcode
+
+    def await_end(self, timeout_s: float) -> None:
+        """Wait until it has ended, or for this long."""
+        wait([self._process.sentinel], timeout_s)
+
+    def signal(self, number: int) -> None:
+        """Send a signal, if the process is still there."""
+        if self.status is None and self._process.pid:
+            with suppress(ProcessLookupError):
+                os.kill(self._process.pid, number)
+
+    def kill(self) -> None:
+        """End it with SIGKILL."""
+        self.signal(signal.SIGKILL)
+        while self.status is None:
+            self.await_end(_MOMENT_S)
+        self.pipe.close()
+
+    def go_on(self) -> None:
+        """Let it leave the point at which it waits."""
+        with suppress(OSError):
+            self.pipe.send(None)
+
+
+class Trial:
+    """Call `run` once."""
+
+    def __init__(self, plan: Plan, folder: Path) -> None:
+        self._plan, self._out = plan, folder / "out"
+        self._tally, self._log = folder / "tally.jsonl", folder / "controller.log"
+        self._run_file = self._out / "run.sqlite"
+        self._due = {(fault.point, fault.stage): fault for fault in plan.faults}
+        self._outcome = Outcome()
+        self._mend_at: float | None = None
+        self._frozen_at: float | None = None
+        self._fired: dict[int, str] = {}
+        self._stored: dict[int, str] = {}
+
+    def run(self) -> Outcome:
+        """Drive the run to its end, and judge it."""
+        with Proxy() as self._proxy:
+            self._start_sensor()
+            try:
+                if self._drive():
+                    self._judge()
+            finally:
+                self._sensor.kill()
+        return self._outcome
+
+    def _start_sensor(self) -> None:
+        self._sensor = Child(children.sensor, self._plan.seed, self._tally)
+        self._proxy.target = self._sensor.pipe.recv()
+
+    def _drive(self) -> bool:
+        plan = self._plan
+        link = ["--sensor", self._proxy.address, "--out", str(self._out)]
+        link += ["--stage-timeout", str(STAGE_TIMEOUT_S), "--patience", str(PATIENCE_S)]
+        start = ["run", "--policy", plan.policy, "--send", plan.send, "--seed", str(plan.seed)]
+        for _ in range(_MOST_RESUMES):
+            resuming = self._run_file.exists()
+            self._outcome.resumes += resuming
+            command = (
+                ["resume", str(self._run_file)] if resuming else [*start, f"--stages={STAGES}"]
+            )
+            self._controller = Child(children.controller, command + link, self._log)
+            try:
+                status = self._attend()
+            finally:
+                self._controller.kill()
+            if status == 1 and self._frozen_at is not None:
+                self._outcome.freeze_reports_s.append(time.monotonic() - self._frozen_at)
+            self._mend()
+            if status == 0:
+                return True
+            self._expect(status in (1, -signal.SIGKILL), f"the controller ended with {status}")
+            if self._run_file.exists():
+                with RunFile.open(self._run_file) as file:
+                    state = file.summary().state
+                self._expect(state in ("interrupted", "completed"), f"a fault left the run {state}")
+        self._expect(False, "the run never completed")
+        return False
+
+    def _attend(self) -> int | None:
+        """Answer both processes until the controller ends, and return its exit status."""
+        hung_at = time.monotonic() + _HUNG_S
+        while self._controller.status is None and time.monotonic() < hung_at:
+            if self._mend_at is not None and time.monotonic() > self._mend_at:
+                self._mend()
+            waiting = [each for each in (self._controller, self._sensor) if not each.pipe.closed]
+            ready = wait([each.pipe for each in waiting], _MOMENT_S / 2)
+            for child in waiting:
+                if child.pipe in ready and not child.pipe.closed:
+                    try:
+                        report = child.pipe.recv()
+                    except (EOFError, OSError):
+                        child.await_end(_MOMENT_S)
+                    else:
+                        self._reached(child, *report)
+        return self._controller.status
+
+    def _reached(self, child: Child, point: str, stage: int, fingerprint: str) -> None:
+        if point == "firing":
+            with RunFile.open(self._run_file) as file:
+                ready = file.pending() == stage and len(file.stages()) == stage - 1
+            self._expect(ready, f"stage {stage} fired before it and all before it were on disk")
+        elif point == "fired":
+            self._fired[stage] = fingerprint
+        elif point == "stored" and fingerprint:
+            self._stored[stage] = fingerprint
+        fault = self._due.pop((point, stage), None)
+        if fault is not None and fault.delay_s:
+            child.go_on()
+            time.sleep(fault.delay_s)
+        if fault is not None:
+            self._strike(fault)
+        if fault is None or not fault.delay_s:
+            child.go_on()
+
+    def _strike(self, fault: Fault) -> None:
+        self._outcome.struck.append(fault)
+        self._frozen_at = None
+        if fault.kind in ("kill controller", "kill both"):
+            self._controller.kill()
+        if fault.kind in SENSOR_DIES:
+            self._proxy.cut("reset")  # First, so that the link never dials a port that is not ours.
+            self._sensor.kill()
+        elif fault.kind == "freeze sensor":
+            self._sensor.signal(signal.SIGSTOP)
+            self._frozen_at = time.monotonic()
+        elif fault.kind.endswith("link"):
+            self._proxy.cut("reset" if fault.kind == "reset link" else "silent")
+        self._mend_at = None if fault.lasting else time.monotonic() + _MOMENT_S
+
+    def _mend(self) -> None:
+        self._mend_at = self._frozen_at = None
+        if self._sensor.pipe.closed:
+            self._start_sensor()
+        self._sensor.signal(signal.SIGCONT)
+        self._proxy.mend()
+
+    def _judge(self) -> None:
+        plan, expect = self._plan, self._expect
+        with RunFile.open(self._run_file) as file:
+            settings: Settings = file.settings()
+            replay = Replay(file, verify=True)
+            kept = {stage.stage: children.digest(replay.returns) for stage in replay}
+        summary, image = replay.summary, np.load(self._out / "image.npy")
+        firings = read_tally(self._tally)
+        deaths = sum(fault.kind in SENSOR_DIES for fault in self._outcome.struck)
+        lost = self._outcome.lost_stages = sum(stage.lost for stage in summary.stages)
+
+        expect(sum(f.pulses for f in firings) <= summary.budget, "the sensor passed the budget")
+        expect(set(Counter(f.stage for f in firings).values()) <= {1}, "a stage fired twice")
+        expect(summary.pulses_total == summary.budget, "the ledger does not add up to the budget")
+        expect(self._stored.items() <= kept.items(), "a recorded return was lost")
+        expect(
+            all(self._fired.get(stage) == mark for stage, mark in kept.items() if mark),
+            "the file holds returns that the sensor did not give",
+        )
+        expect(lost <= deaths, "a stage was lost though its sensor lived")
+        expect(not lost or any("lost" in w for w in summary.warnings), "a loss went unreported")
+        expect(not replay.differences, "a decision differs on replay")
+        expect(replay.loop.image().tobytes() == image.tobytes(), "the image differs on replay")
+        expect("Traceback" not in self._log.read_text(), "the controller printed a traceback")
+        expect((settings.policy, settings.seed) == (plan.policy, plan.seed), "the settings changed")
+        if not deaths:
+            self._outcome.compared = True
+            same = children.undisturbed(settings).image().tobytes() == image.tobytes()
+            expect(same, "the image differs from the undisturbed run's")
+
+    def _expect(self, holds: bool, problem: str) -> None:
+        if not holds:
+            self._outcome.problems.append(problem)
