@@ -1,5 +1,6 @@
 """What makes a description sound, and what keeps an allocation within a sensor's limits."""
 
+import dataclasses
 import math
 from numbers import Integral
 
@@ -29,11 +30,11 @@ def check_description(description: Description) -> None:
             raise InputError("the template must be 2-D, finite, non-negative and not all zero")
     if priors := description.priors:
         finite = math.isfinite(priors.mean + priors.background)
-        spreads = 0 <= priors.variance < math.inf and 0 < priors.noise_variance < math.inf
+        spreads = 0 < priors.variance < math.inf and 0 < priors.noise_variance < math.inf
         if not (finite and spreads and (priors.sparsity is None or 0 < priors.sparsity < 1)):
             raise InputError(
-                f"{priors} can't be used: give finite numbers, a variance from 0, "
-                "a noise variance above 0 and a sparsity between 0 and 1"
+                f"{priors} can't be used: give finite numbers, both variances above 0, "
+                "and a sparsity between 0 and 1"
             )
 
 
@@ -120,3 +121,29 @@ def check_pulses(description: Description, pulses: Counts, total: float) -> None
             raise InputError(
                 f"the beam lights {rows} x {columns} cells at once: give a block's cells one count"
             )
+
+
+def within_cell_limits(
+    description: Description, allocation: Allocation, earlier: Counts | None
+) -> Allocation:
+    """Hold a stage to each cell's limits, given the pulses that the run's `earlier` stages fired.
+
+    Pulses or a floor that pass them raise InputError. A dwell stage's ceiling is lowered to them.
+    """
+    limits, room = description.limits, np.asarray(MAX_PULSES_PER_CELL)
+    if limits.cell_pulses_per_run is not None:
+        left = limits.cell_pulses_per_run - (0 if earlier is None else earlier)
+        room = np.clip(left, 0, MAX_PULSES_PER_CELL)
+    elif allocation.pulses is not None:
+        return allocation
+    room = np.minimum(room, limits.cell_pulses_per_stage or MAX_PULSES_PER_CELL)
+    least = allocation.floor if allocation.pulses is None else allocation.pulses
+    if least is not None and np.any(least > room):
+        raise InputError("a cell would pass its limit for the stage or the run: send fewer there")
+    if allocation.pulses is not None or not description.radar:
+        return allocation
+    ceiling = MAX_PULSES_PER_CELL if allocation.ceiling is None else allocation.ceiling
+    if not np.any((ceiling > room) & (room < allocation.total)):
+        return allocation
+    lowered = np.broadcast_to(np.minimum(ceiling, room), description.shape)
+    return dataclasses.replace(allocation, ceiling=lowered.astype(np.uint32))

@@ -36,9 +36,12 @@ class Sensor(ABC):
         """Fire one stage, and return what was measured.
 
         It is called at most once a stage, always on the same thread, and only with an allocation
-        that is within the declared limits. A long stage should watch `aborted`, and then return
-        early with the pulses fired so far. If it raises, the stage counts as fired and lost. The
-        text of a DwellError reaches the controller; that of any other error stays in the log.
+        that is within the declared limits. (A radar that maps dwell to pulses itself must keep to
+        the allocation's total, floor and ceiling, and to its own beam and forbidden cells.) A long
+        stage should watch `aborted`, and then return early with the pulses fired so far.
+
+        If it raises, the stage counts as fired and lost. The text of a DwellError reaches the
+        controller; that of any other error stays in the log.
         """
 
     def check(self, allocation: Allocation) -> None:  # noqa: B027

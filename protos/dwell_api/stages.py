@@ -1,6 +1,5 @@
 """A served sensor's memory: who holds the lease, which stages have fired, and their answers."""
 
-import dataclasses
 import logging
 import queue
 import threading
@@ -17,7 +16,7 @@ from grpc import StatusCode
 from dwell_api import wire
 from dwell_api.errors import DwellError, InputError
 from dwell_api.model import Allocation, Counts, Returns
-from dwell_api.rules import check_allocation
+from dwell_api.rules import check_allocation, within_cell_limits
 from dwell_api.sensor import Sensor
 from dwell_api.status import StatusError, one_line
 
@@ -162,7 +161,7 @@ class StageKeeper:
             with self._lock:
                 stage = self.find(*name)
                 if stage is None:
-                    return self._launch(self._within_run_limit(allocation), request)
+                    return self._launch(allocation, request)
         first = wire.decode_allocation(stage.request, self._sensor.description.shape)
         if not all(np.array_equal(old, vars(allocation)[key]) for key, old in vars(first).items()):
             raise StatusError(
@@ -201,25 +200,9 @@ class StageKeeper:
         firing = self._firing is not None and self._firing.run_id == self._holder
         return self._holder if firing or self._clock() < self._expiry else ""
 
-    def _within_run_limit(self, allocation: Allocation) -> Allocation:
-        """Refuse pulses that pass a cell's limit for the run; under dwell, cap them instead."""
-        description = self._sensor.description
-        most = description.limits.cell_pulses_per_run
-        if most is None or not description.radar:
-            return allocation
-        kept = self._kept.get(allocation.run_id)
-        room = np.full(description.shape, most, np.int64)
-        if kept and kept.cell_pulses is not None:
-            room -= np.minimum(kept.cell_pulses, most)
-        least = allocation.floor if allocation.pulses is None else allocation.pulses
-        if least is not None and np.any(least > room):
-            raise InputError(f"a cell would pass its {most} pulses for the run: send fewer there")
-        if allocation.pulses is not None:
-            return allocation
-        ceiling = np.minimum(room, 2**31 - 1 if allocation.ceiling is None else allocation.ceiling)
-        return dataclasses.replace(allocation, ceiling=ceiling.astype(np.uint32))
-
     def _launch(self, allocation: Allocation, request: list[Message]) -> Stage:
+        earlier = self._kept.get(allocation.run_id, _Kept()).cell_pulses
+        allocation = within_cell_limits(self._sensor.description, allocation, earlier)
         stage = self._firing = Stage(allocation.run_id, allocation.stage, request)
         self._last_stage[stage.run_id] = stage.number
         self._kept.setdefault(stage.run_id, _Kept()).stage = stage

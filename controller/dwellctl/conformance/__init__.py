@@ -1,0 +1,1 @@
+"""Checks of a running sensor against the contract, for `dwellctl check-sensor`."""

@@ -1,0 +1,136 @@
+"""The calls that the checks make, and the few pulses that they fire."""
+
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import grpc
+import numpy as np
+from google.protobuf.message import Message
+
+from dwell_api import wire
+from dwell_api.model import Allocation, Description, Kind, Returns
+from dwell_api.v1 import sensor_pb2 as pb
+from dwell_api.v1.sensor_pb2_grpc import SensorServiceStub
+from dwellctl.engine.checks import ReturnsCheck
+from dwellctl.sar.beam import Footprint
+
+CALL_TIMEOUT_S = 10.0
+#: Where the probing pulses go, as shares of the open blocks. No flip or transpose keeps them.
+PLACES = (0.13, 0.42, 0.79)
+#: Past this, arrays go compact to a sensor that reads them, except in the checks of plain ones.
+LARGEST_PLAIN_CELLS = 2**22
+
+
+class Probe:
+    """A client that can also break the rules, though never with a pulse that breaks a limit.
+
+    Attributes:
+        description: The sensor's description.
+        header: The same, as it was sent.
+        pulses: How many pulses one probing stage fires, each on a block of its own.
+        cells: One cell of each of those blocks.
+    """
+
+    def __init__(
+        self, channel: grpc.Channel, description: Description, header: Any, stage_timeout_s: float
+    ) -> None:
+        self.channel, self.stub = channel, SensorServiceStub(channel)
+        self.description, self.header = description, header
+        self.stage_timeout_s = stage_timeout_s
+        self._footprint = footprint = Footprint(description)
+        self._runs: list[str] = []
+        blocks = np.zeros(footprint.block_shape, np.uint32)
+        open_blocks = footprint.open_blocks
+        chosen = np.unique([int(place * footprint.blocks) for place in PLACES])
+        chosen = chosen[: min(description.limits.pulses_per_stage or 3, footprint.blocks)]
+        chosen = chosen if open_blocks is None else np.flatnonzero(open_blocks)[chosen]
+        blocks.flat[chosen] = 1
+        self._lit = footprint.to_cells(blocks).reshape(description.shape)
+        self.pulses = len(chosen)
+        corners = np.argwhere(blocks) * footprint.beam
+        self.cells: list[list[int]] = corners[:, -len(description.shape) :].tolist()
+
+    @contextmanager
+    def tidy(self) -> Iterator[None]:
+        """On the way out, stop and release every run that was made inside."""
+        try:
+            yield
+        finally:
+            while self._runs:
+                run_id = self._runs.pop()
+                with suppress(grpc.RpcError):
+                    self.stub.Abort(pb.AbortRequest(run_id=run_id), timeout=3)
+                with suppress(grpc.RpcError):
+                    request = pb.ReleaseRequest(run_id=run_id, recorded_stage=2)
+                    self.stub.Release(request, timeout=3)
+
+    def new_run(self) -> str:
+        """A run id that the sensor has never seen."""
+        self._runs.append(f"check-{uuid.uuid4().hex}")
+        return self._runs[-1]
+
+    def leased_run(self) -> str:
+        """A new run that holds the lease."""
+        run_id = self.new_run()
+        self.reserve(run_id)
+        return run_id
+
+    def reserve(self, run_id: str, lease_s: float = 30) -> pb.ReserveResponse:
+        """Call Reserve."""
+        request = pb.ReserveRequest(run_id=run_id, lease_s=lease_s)
+        return self.stub.Reserve(request, timeout=CALL_TIMEOUT_S)
+
+    def release(self, run_id: str) -> None:
+        """Call Release, as a controller that has stored nothing."""
+        self.stub.Release(pb.ReleaseRequest(run_id=run_id), timeout=CALL_TIMEOUT_S)
+
+    def allocation(
+        self, run_id: str, stage: int = 1, *, empty: bool = False, kind: Kind | None = None
+    ) -> Allocation:
+        """A probing stage, or one that fires nothing. It is of pulses if the sensor takes them."""
+        description = self.description
+        lit = np.zeros_like(self._lit) if empty else self._lit
+        rate = description.limits.pulse_rate_hz
+        common: dict[str, Any] = {
+            "run_id": run_id,
+            "stage": stage,
+            "total": 0 if empty else self.pulses,
+            "pulse_interval_s": 1 / rate if rate else None,
+        }
+        if kind != "dwell" and "pulses" in description.kinds:
+            return Allocation(pulses=lit, **common)
+        return Allocation(
+            effort=lit.astype(np.float32),
+            ceiling=lit if description.radar else None,
+            sparsity=None if description.priors or empty else 0.3,
+            **common,
+        )
+
+    def parts(self, allocation: Allocation, *, compact: bool | None = None) -> list[Any]:
+        """An allocation's parts. The answer is asked for in the same form, plain or compact."""
+        if compact is None:
+            compact = self.header.reads_compact_arrays and self._lit.size > LARGEST_PLAIN_CELLS
+        instance_id = self.header.instance_id
+        parts: list[Any] = [
+            *wire.encode_allocation(allocation, compact=compact, instance_id=instance_id)
+        ]
+        parts[0].reads_compact_arrays = compact
+        return parts
+
+    def send(self, parts: Sequence[Message]) -> Any:
+        """Start an Acquire call, and return it."""
+        return self.stub.Acquire(wire.wrap(pb.AcquireRequest, parts), timeout=self.stage_timeout_s)
+
+    def read(self, answer: Iterable[Message]) -> Returns:
+        """The returns in an Acquire call's answer, whose form alone is checked."""
+        return wire.decode_returns(wire.unwrap(answer), self.description.shape)
+
+    def acquire(self, allocation: Allocation) -> Returns:
+        """Send a stage, and wait for its returns."""
+        return self.read(self.send(self.parts(allocation)))
+
+    def judge(self, allocation: Allocation, returns: Returns) -> Returns:
+        """Check returns as the controller would."""
+        return ReturnsCheck(self.description, self._footprint, allocation)(returns)

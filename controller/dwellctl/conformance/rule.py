@@ -1,0 +1,67 @@
+"""What a check is, and the ways in which one can end."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import grpc
+
+from dwell_api.status import one_line
+from dwellctl.conformance.probe import Probe
+
+Verdict = Literal["pass", "warn", "fail", "skip"]
+
+
+class Finding(Exception):
+    """Ends a check with anything but a pass."""
+
+    def __init__(self, verdict: Verdict, detail: str) -> None:
+        super().__init__(detail)
+        self.verdict: Verdict = verdict
+
+
+@dataclass(frozen=True)
+class Rule:
+    """One rule of the contract.
+
+    Attributes:
+        name: Its name in the report.
+        text: What it demands.
+        fix: What to do if it is broken.
+        check: Returns if the rule is kept. A Finding, ContractError or failed call says why not.
+        stages: How many probing stages the check fires.
+        kind: The kind of allocation that a sensor must take for the rule to apply, if any.
+    """
+
+    name: str
+    text: str
+    fix: str
+    check: Callable[[Probe], None]
+    stages: int = 0
+    kind: str | None = None
+
+
+def require(kept: object, detail: str, otherwise: Verdict = "fail") -> None:
+    """End the check unless `kept` is true."""
+    if not kept:
+        raise Finding(otherwise, detail)
+
+
+def code_of(call: Callable[[], object]) -> grpc.StatusCode:
+    """The status that a call ends with."""
+    try:
+        call()
+    except grpc.RpcError as error:
+        return error.code()
+    return grpc.StatusCode.OK
+
+
+def require_code(wanted: grpc.StatusCode, what: str, call: Callable[[], object]) -> None:
+    """Fail the check unless the call, described by `what`, ends with the wanted status."""
+    code = code_of(call)
+    require(code is wanted, f"{what} got {code.name}, not {wanted.name}")
+
+
+def describe_error(error: grpc.RpcError) -> str:
+    """A failed call's status, on one line."""
+    return f"{error.code().name} ({one_line(error.details() or 'no details')})"
