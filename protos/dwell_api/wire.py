@@ -1,8 +1,8 @@
 """The model's objects as streams of parts: one header message, then its arrays' chunks.
 
 `encode_x` yields the parts and `decode_x` reads them. `wrap` and `unwrap` put them in and take them
-out of a service's messages, and `serialize` and `parse` do the same for storage. Decoding checks
-the form of what arrives, and raises ContractError. The values are for the receiver to judge.
+out of a service's messages. Decoding checks the form of what arrives, and raises
+ContractError. The values are for the receiver to judge.
 """
 
 import dataclasses
@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Generic, TypeVar
 
-from google.protobuf.message import DecodeError, Message
+from google.protobuf.message import Message
 
 from dwell_api.arrays import Array, ArrayReader, Content, Expected, check_shape, encode_array
 from dwell_api.errors import ContractError
@@ -313,14 +313,5 @@ def unwrap(messages: Iterable[Message]) -> Iterator[Message]:
 
 
 def serialize(parts: Iterable[Message]) -> Iterator[bytes]:
-    """Each part as bytes, for storage."""
+    """Each message as bytes."""
     return (part.SerializeToString() for part in parts)
-
-
-def parse(header_type: type[Message], blobs: Iterable[bytes]) -> Iterator[Message]:
-    """The parts that `serialize` stored, of which the first is a `header_type`."""
-    for index, blob in enumerate(blobs):
-        try:
-            yield (ArrayChunk if index else header_type).FromString(blob)
-        except DecodeError:
-            raise ContractError(f"part {index} of a stored stream is damaged") from None

@@ -27,6 +27,8 @@ from sim_radar.sensors.noise import Noise, check_seed, stage_generator
 from sim_radar.sensors.tally import Tally
 
 if TYPE_CHECKING:
+    from dwell_api.sensor_server import SensorServer
+    from dwell_api.transport import Tls
     from dwellctl.sar.dwell import DwellFrontEnd
 
 BOTH_KINDS: tuple[Kind, ...] = ("dwell", "pulses")
@@ -74,6 +76,13 @@ class Radar(Sensor):
         from dwellctl.sar.dwell import DwellFrontEnd
 
         return DwellFrontEnd(self.description)
+
+    def start(
+        self, address: str = "127.0.0.1:0", *, tls: "Tls | None" = None, insecure: bool = False
+    ) -> "SensorServer":
+        if "dwell" in self.description.kinds:
+            _ = self._front_end  # Compiling must not eat into the first stage's deadline.
+        return super().start(address, tls=tls, insecure=insecure)
 
     def acquire(self, allocation: Allocation) -> Returns:
         asked = allocation.pulses

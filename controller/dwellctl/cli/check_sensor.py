@@ -38,8 +38,7 @@ def run(args: argparse.Namespace) -> int:
     if not 0 < args.stage_timeout <= 1e8:
         raise InputError(f"the stage timeout is {args.stage_timeout}: give seconds, above 0")
     tls = tls_from_arguments(args)
-    credentials = None if tls is None else tls.channel_credentials()
-    sensor = SensorClient(args.address, credentials, stage_timeout_s=args.stage_timeout)
+    sensor = SensorClient(args.address, tls, stage_timeout_s=args.stage_timeout)
     outcomes = []
     with open_channel(args.address, tls) as channel:
         checker = Checker(sensor, channel, args.former_instance)
