@@ -29,11 +29,8 @@ def _filtering(loop: "Loop") -> list[str]:
             "There is no template, so nothing was filtered and single cells were judged alone. "
             "Give --template or --target-size for a better gain."
         ]
-    if (
-        given
-        and loop.kind == "dwell"
-        and not np.array_equal(settings.template, description.template)
-    ):  # type: ignore[arg-type]
+    same = np.array_equal(np.asarray(settings.template), np.asarray(description.template))
+    if given and loop.kind == "dwell" and (settings.template is None or not same):
         return [
             "Under dwell the sensor filters with its own template, not with the one given. "
             "Use --send pulses to filter with yours."

@@ -15,7 +15,7 @@ from dwellctl.engine.ledger import Ledger, compute_budget
 from dwellctl.engine.request import choose_kind, pose_problem, with_overrides
 from dwellctl.policies.base import Decision, Echoes, Grid, Observation, Policy, Problem, Pulses
 from dwellctl.policies.registry import find_policy
-from dwellctl.sar.beam import count_pulses
+from dwellctl.sar.beam import Footprint, count_pulses
 from dwellctl.sar.detections import Detection, detect, measured_to
 from dwellctl.sar.dwell import DwellFrontEnd
 from dwellctl.sar.image import add_stage, ml_image
@@ -65,8 +65,7 @@ class Loop:
     ) -> None:
         self.description, self.settings, self.run_id = description, settings, run_id
         make_policy = policy or find_policy(settings.policy)
-        self._front = DwellFrontEnd(description)
-        footprint = self.footprint = self._front.footprint
+        footprint = self.footprint = Footprint(description)
         self.budget = compute_budget(description, settings, footprint)
         self.problem = pose_problem(description, settings, footprint, self.budget)
         self.priors = self.problem.priors
@@ -77,8 +76,8 @@ class Loop:
         )
         self.policy = make_policy(self.problem)
         self.kind = choose_kind(description, settings, self.policy.takes_dwell)
-        if self.kind == "pulses":
-            self._front.template = self.problem.template
+        own_template = self.problem.template if self.kind == "pulses" else None
+        self._front = DwellFrontEnd(description, own_template, footprint)
         self.policy.warm_up()
         radar_shape = footprint.shape if description.radar else (0, 0)
         self.echoes = Echoes(pulses=np.zeros(radar_shape, np.uint32), sums=np.zeros(radar_shape))
@@ -131,39 +130,15 @@ class Loop:
         """Take in the pending stage's returns. What the sensor did not fire stays in the budget."""
         allocation, returns = self._asked(), self.check(returns)
         started = time.perf_counter() - self._checking_s
-        observation = self._observation(allocation, returns)
-        if self._ledger is not None:
-            assert returns.means is not None
-            fired = self.footprint.grid(
-                allocation.pulses if returns.pulses is None else returns.pulses, np.uint32
-            )
-            spent = (
-                allocation.total
-                if returns.pulses is None
-                else count_pulses(fired, self.footprint.beam)
-            )
-            self._ledger.charge(int(spent), fired)
-            add_stage(self.echoes, fired, self.footprint.grid(returns.means))
-            self.policy.observe_echoes(self.echoes)
+        if self._ledger is None:
+            spent = self._book_effort(allocation, returns)
         else:
-            effort = self.footprint.grid(
-                allocation.effort if returns.effort is None else returns.effort
-            )
-            self._effort += effort
-            spent = allocation.total
-            if returns.effort is not None:
-                spent = min(float(effort.sum(dtype=np.float64)), spent)
-        if observation is not None:
-            self.priors = observation.priors
-            self.policy.observe(observation)
+            spent = self._book_pulses(self._ledger, allocation, returns)
+        if self.policy.filters or not self.description.radar:
+            self._observe(allocation, returns)
         self._finish(allocation, spent, lost=False)
-        goal = self.settings.until_error
-        if goal is not None and not self.done and self._floor_is_met():
-            chances = self.policy.probability()
-            if chances is not None and measured_to(
-                chances, self.echoes, self.problem.template, goal
-            ):
-                self.done = self.stopped_early = True
+        if not self.done and self._measured_well_enough():
+            self.done = self.stopped_early = True
         self._thinking_s = time.perf_counter() - started
 
     def lose(self) -> None:
@@ -230,10 +205,39 @@ class Loop:
         grid, no_data = grid.reshape(self.description.shape), self.description.no_data
         return grid if no_data is None else np.where(no_data, np.float32(np.nan), grid)
 
-    def _floor_is_met(self) -> bool:
+    def _book_effort(self, allocation: Allocation, returns: Returns) -> float:
+        effort = self._effort_behind(allocation, returns)
+        self._effort += effort
+        if returns.effort is None:
+            return allocation.total
+        return min(float(effort.sum(dtype=np.float64)), allocation.total)
+
+    def _book_pulses(self, ledger: Ledger, allocation: Allocation, returns: Returns) -> int:
+        fired, spent = self._fired(allocation, returns), int(allocation.total)
+        if returns.pulses is not None:
+            spent = count_pulses(fired, self.footprint.beam)
+        ledger.charge(spent, fired)
+        add_stage(self.echoes, fired, self.footprint.grid(returns.means))
+        self.policy.observe_echoes(self.echoes)
+        return spent
+
+    def _fired(self, allocation: Allocation, returns: Returns) -> Pulses:
+        fired = allocation.pulses if returns.pulses is None else returns.pulses
+        return self.footprint.grid(fired, np.uint32)
+
+    def _effort_behind(self, allocation: Allocation, returns: Returns) -> Grid:
+        return self.footprint.grid(allocation.effort if returns.effort is None else returns.effort)
+
+    def _measured_well_enough(self) -> bool:
+        """Whether `until_error` is set and met, and the floor on pulses is too."""
+        goal, floor = self.settings.until_error, self.settings.min_pulses
         pulses, usable = self.echoes.pulses, self.footprint.usable
-        least = self.settings.min_pulses
-        return not least or bool((pulses if usable is None else pulses[usable]).min() >= least)
+        if goal is None or (floor and (pulses if usable is None else pulses[usable]).min() < floor):
+            return False
+        chances = self.policy.probability()
+        return chances is not None and measured_to(
+            chances, self.echoes, self.problem.template, goal
+        )
 
     def _finish(self, allocation: Allocation, spent: float, lost: bool) -> None:
         asked = allocation.total
@@ -245,29 +249,23 @@ class Loop:
         exhausted = self._ledger.exhausted() if self._ledger else self.spent >= self.budget
         self.done = self.stage >= self.settings.stages or exhausted
 
-    def _observation(self, allocation: Allocation, returns: Returns) -> Observation | None:
-        """The stage in the Gaussian model, or None if the policy has no use for it."""
-        if self.description.radar and not self.policy.filters:
-            return None
+    def _observe(self, allocation: Allocation, returns: Returns) -> None:
+        """Tell the policy of the stage in the Gaussian model, finding the priors if need be."""
         if returns.observations is None:
-            fired = allocation.pulses if returns.pulses is None else returns.pulses
-            assert fired is not None and returns.means is not None
+            assert returns.means is not None
             values, effort = self._front.filter(
-                fired, returns.means, self._planned_effort(allocation)
+                self._fired(allocation, returns), returns.means, self._planned_effort(allocation)
             )
         else:
             values = self.footprint.grid(returns.observations)
-            effort = self.footprint.grid(
-                allocation.effort if returns.effort is None else returns.effort
-            )
-        priors = self.priors
-        if priors is None:
+            effort = self._effort_behind(allocation, returns)
+        if self.priors is None:
             found = returns.priors or estimate_priors(values, effort, self.problem.sparsity)
             if found is None:
-                return None
+                return
             priors = with_overrides(found, self.settings)
-            priors = priors if priors_are_sound(priors) else found
-        return Observation(values=values, effort=effort, priors=priors)
+            self.priors = priors if priors_are_sound(priors) else found
+        self.policy.observe(Observation(values=values, effort=effort, priors=self.priors))
 
     def _decide(self) -> Decision:
         left = self.budget - self.spent

@@ -167,9 +167,9 @@ def filter_returns(
                 _overlap(sums[line], row, edge, pulses.shape)
                 for column in range(np.uint64(last - first)):
                     source, target = np.uint64(first) + column, np.uint64(first - edge) + column
-                    count = np.float32(np.int32(pulses[row, source]))
-                    counts[line, target] = count
-                    sums[line, target] = count * means[row, source]
+                    fired = np.float32(np.int32(pulses[row, source]))
+                    counts[line, target] = fired
+                    sums[line, target] = fired * means[row, source]
             for line in range(0, rows, BLOCK_ROWS):
                 for group in range((columns + LANES - 1) // LANES):
                     row, edge = top + line, left + group * LANES

@@ -46,7 +46,7 @@ def share_sums(start: int, stop: int, weights: Any, scale: float, sums: Any) -> 
 def _phase(fraction: int, carries: bool, draw: int) -> Any:
     """A start for a running sum, drawn from those at which `fraction` carries, or does not."""
     low, span = (ONE - fraction, fraction) if carries else (0, ONE - fraction)
-    return low + min(np.int64(draw / ONE * span), span - 1)
+    return low + min(int(draw / ONE * span), span - 1)
 
 
 @numba.njit(writes("int64", 1)(reads("int64", 1), INT, reads("int64", 1)), cache=True, nogil=True)  # type: ignore[untyped-decorator]

@@ -16,13 +16,19 @@ from dwellctl.sar.template import check_template
 
 
 class DwellFrontEnd:
-    """Maps, rounds and filters for one sensor, with its template or with `template`."""
+    """Maps, rounds and filters for one sensor, with its template or with a checked `template`."""
 
-    def __init__(self, description: Description, template: Floats | None = None) -> None:
+    def __init__(
+        self,
+        description: Description,
+        template: Grid | None = None,
+        footprint: Footprint | None = None,
+    ) -> None:
         self.shape = description.shape
-        self.footprint = Footprint(description)
-        chosen = description.template if template is None else template
-        self.template = check_template(chosen, description.shape)
+        self.footprint = footprint or Footprint(description)
+        self.template = (
+            check_template(description.template, self.shape) if template is None else template
+        )
 
     def to_pulses(self, allocation: Allocation) -> Pulses:
         """The whole pulses that carry out a dwell allocation, within its floor and ceiling."""
