@@ -1,0 +1,96 @@
+"""Drive the demo's runs, and score them."""
+
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from dwell_api.errors import DwellError
+from dwell_api.model import Floats
+from dwellctl.cli.progress import Progress, say
+from dwellctl.engine.summary import RunState, Summary
+from dwellctl.report.truth import Truth, Uniform
+from dwellctl.sar.score import Score
+from dwellctl.service.client import Client
+from dwellctl.settings import Settings
+from sim_radar.processes import start_controller, start_simulator
+from sim_radar.studies.sar import SarStudy
+
+#: Each run's name, which is also its folder's, with its label, policy and stages.
+RUNS = {
+    "uniform": ("uniform", "uniform", 1),
+    "ds-5": ("DS, 5 stages", "ds", 5),
+    "olfc-2": ("OLFC, 2 stages", "olfc", 2),
+    "olfc-5": ("OLFC, 5 stages", "olfc", 5),
+    "olfc-swerling-5": ("olfc-swerling, 5 stages", "olfc-swerling", 5),
+}
+ORACLE = "oracle (knows the scene)"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Outcome:
+    """One run through the radar and the controller."""
+
+    summary: Summary
+    run_file: Path
+    image: Floats
+    score: Score
+
+
+def run_all(truth: Truth, template: Floats, settings: Settings, folder: Path) -> dict[str, Outcome]:
+    """Start a radar and a controller, make each of `RUNS` with `settings`, and stop both.
+
+    Only the radar is given the scene. Each run file goes to NAME/run.sqlite in `folder`.
+    """
+    np.save(folder / "scene.npy", truth.values)
+    np.save(folder / "template.npy", template)
+    arguments = ["--scene", folder / "scene.npy", "--template", folder / "template.npy"]
+    with ExitStack() as stack:
+        radar = stack.enter_context(start_simulator(*arguments, "--seed", settings.seed))
+        say(f"radar listening on {radar.address}")
+        controller = stack.enter_context(
+            start_controller("--sensor", f"radar={radar.address}", "--data", folder / "data")
+        )
+        say(f"controller listening on {controller.address}")
+        client = stack.enter_context(Client(controller.address))
+        outcomes = {}
+        for name, (label, policy, stages) in RUNS.items():
+            chosen = replace(settings, name=label, policy=policy, stages=stages)
+            summary = _follow(client, client.start("radar", chosen, run_id=f"demo-{name}").run_id)
+            run_file = folder / name / "run.sqlite"
+            run_file.parent.mkdir()
+            client.download(summary.run_id, run_file)
+            image = client.result(summary.run_id).image
+            score = _uniform(truth, summary.pulses_total).score(image, truth)
+            outcomes[name] = Outcome(summary=summary, run_file=run_file, image=image, score=score)
+    return outcomes
+
+
+def run_oracle(truth: Truth, settings: Settings) -> tuple[Score, float]:
+    """The oracle's score, and the share of cells that it leaves unobserved.
+
+    It needs the true scene, which no controller may see, so it runs in this process.
+    """
+    if not np.any(truth.values[truth.targets] > 0):
+        return Score(math.nan, math.nan), math.nan
+    run = replace(settings, policy="oracle")
+    study = SarStudy(
+        scene=truth.values, template=None, targets=truth.targets, runs=(run,), seed=run.seed
+    )
+    loop = study.fly(run, trial=0)
+    return _uniform(truth, loop.budget).score(loop.image(), truth), loop.unobserved_fraction()
+
+
+def _follow(client: Client, run_id: str) -> Summary:
+    progress = Progress()
+    for summary in client.watch(run_id):
+        progress(summary)
+    if summary.state is not RunState.COMPLETED:
+        raise DwellError(f"the run '{summary.name}' is {summary.state}: {summary.message}")
+    return summary
+
+
+def _uniform(truth: Truth, budget: float) -> Uniform:
+    return Uniform(budget / np.count_nonzero(np.isfinite(truth.values)))
