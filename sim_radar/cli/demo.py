@@ -42,8 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     # Being told to end should stop the servers and clear up, as Ctrl-C does.
-    endings = (signal.SIGTERM, signal.SIGHUP)
-    endings = tuple(ending for ending in endings if signal.getsignal(ending) == signal.SIG_DFL)
+    endings = [
+        each for each in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(each) == signal.SIG_DFL
+    ]
     for ending in endings:
         signal.signal(ending, signal.default_int_handler)
     try:

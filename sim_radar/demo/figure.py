@@ -24,7 +24,7 @@ from sim_radar.demo.runs import Outcome
 IMAGES = ("uniform", "olfc-5", "olfc-swerling-5")
 STAGED = ("olfc-5", "olfc-swerling-5")
 #: The layout, in pixels.
-WIDTH, MARGIN, GAP, BAR, DPI = 1500, 14, 8, 74, 100
+WIDTH, MARGIN, GAP, BAR, DPI = 1500, 14, 8, 88, 100
 ZOOM_COLOUR, NO_DATA_COLOUR, FAINT = "#fdc527", "#dfe3e8", "#555555"
 MOST_CELLS_A_SIDE = 1200
 
@@ -32,7 +32,7 @@ MOST_CELLS_A_SIDE = 1200
 def draw_figure(truth: Truth, outcomes: Mapping[str, Outcome], heading: str, path: Path) -> None:
     """Draw the figure as a PNG."""
     rows, columns = truth.values.shape
-    aspect = min(max(rows / columns, 0.3), 1.2)
+    aspect = min(max(rows / columns, 0.3), 1.3)
     inner = WIDTH - 2 * MARGIN - BAR
     wide, narrow = (inner - 3 * GAP) / 4, (inner - 4 * GAP) / 5
     high, zoom_high, low = wide * aspect, wide * 0.62, narrow * aspect
@@ -98,6 +98,7 @@ class _Sheet:
             interpolation="nearest" if columns < box[2] else "hanning",
             interpolation_stage="data",
         )
+        axes.set_anchor("NW")
         axes.set_axis_off()
         return axes
 
@@ -133,10 +134,8 @@ def _grey_scale(truth: Truth) -> Normalize:
     """One scale for all images: the targets just reach white, and the ground stays visible."""
     known = np.isfinite(truth.values)
     bright = truth.values[known & truth.targets]
-    white = max(
-        np.quantile(truth.values[known], 0.99), np.quantile(bright, 0.98) if bright.size else 0
-    )
-    white = float(white) or 1.0
+    white = float(np.quantile(truth.values[known], 0.99))
+    white = max(white, float(np.quantile(bright, 0.98)) if bright.size else 0.0) or 1.0
     ground = min(max(float(np.median(truth.values[known])) / white, 1e-3), 0.2)
     return PowerNorm(math.log(0.2) / math.log(ground), vmin=0, vmax=white)
 

@@ -74,7 +74,7 @@ def run_oracle(truth: Truth, settings: Settings) -> tuple[Score, float]:
     It needs the true scene, which no controller may see, so it runs in this process.
     """
     if not np.any(truth.values[truth.targets] > 0):
-        return Score(math.nan, math.nan), math.nan
+        return Score(math.nan, math.nan), 1.0
     run = replace(settings, policy="oracle")
     study = SarStudy(
         scene=truth.values, template=None, targets=truth.targets, runs=(run,), seed=run.seed

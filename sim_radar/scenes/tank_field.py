@@ -116,7 +116,7 @@ def _draw_tank(rng: Generator, power: Floats, targets: Mask, centre: tuple[int, 
     top, left = max(centre[0] - 14, 0), max(centre[1] - 22, 0)
     window = np.s_[top : centre[0] + 40, left : centre[1] + 23]
     patch = power[window]
-    row, column = np.indices(patch.shape)
+    row, column = np.indices(patch.shape, float)
     row, column = row + top - centre[0], column + left - centre[1]
     heading = HEADING + rng.normal(0, 0.08)
     hull, look = _hull(row, column, heading)

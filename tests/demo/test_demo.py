@@ -122,7 +122,8 @@ def test_the_script_takes_a_scene_alone_and_replaces_only_its_own_files(start, t
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_no_process_outlives_the_demo(start, tmp_path, ending):
     demo, children = start()
-    read_until(demo, "stage 1/")
+    if ending == signal.SIGINT:
+        read_until(demo, "stage 1/")
     os.killpg(demo.pid, ending)
     finish(demo, children)
     assert demo.returncode == (-ending if ending == signal.SIGKILL else 130)

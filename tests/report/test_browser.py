@@ -13,7 +13,7 @@ from dwellctl.report import write, write_comparison, write_report
 from dwellctl.report.truth import Truth
 from sim_radar.scenes.tank_field import tank_field
 from sim_radar.sensors.radar import SimulatedRadar
-from tests.report.recordings import FIELD, gaussian_sensor, page_data, record_run
+from tests.report.recordings import FIELD, gaussian_sensor, record_run
 
 NAME = '<script>alert(1)</script></title><img src="x" onerror="alert(2)"><!-- {{ 7 * 7 }}'
 TRUTH = Truth.of(FIELD.values, FIELD.targets)
@@ -210,11 +210,9 @@ def test_a_shrunk_image_is_exact_on_a_target(visit, tmp_path, monkeypatch):
     )
     write_report(run_file, tmp_path / "report.html")
     result, page = Result.load(run_file), visit(tmp_path / "report.html", "0:2")
-    top, left = page_data(tmp_path / "report.html")["runs"][0]["frames"][-1]["image"]["tiles"][0]
-    point_at(page, field.values.shape, top + 30, left + 20)
-    assert reading(page, "image") == pytest.approx(
-        result.image[top + 30, left + 20], rel=0.01, abs=0.05
-    )
+    cell = round(result.detections[0].row), round(result.detections[0].column)
+    point_at(page, field.values.shape, *cell)
+    assert reading(page, "image") == pytest.approx(result.image[cell], rel=0.01, abs=0.05)
     point_at(page, field.values.shape, 440, 10)
     expect(page.locator("#image output")).to_have_text(re.compile("mean of"))
 

@@ -145,3 +145,10 @@ def test_a_mistake_gets_one_line_and_changes_nothing(tmp_path, monkeypatch, caps
     assert cause in line
     assert not list(tmp_path.glob("*.html"))
     assert (tmp_path / "run.sqlite").read_bytes() == before
+
+
+def test_without_a_mask_the_brightest_patches_are_the_tanks():
+    field = tank_field()
+    guess = Truth.of(field.values, None).targets
+    assert (guess & field.targets).sum() > 0.9 * guess.sum() > 0.3 * field.targets.sum()
+    assert not Truth.of(np.full((40, 50), 3.0), None).targets.any()

@@ -9,6 +9,7 @@ import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ TILE = 64
 #: The longest side of a canvas that every browser allows.
 MAX_SIDE = 8192
 #: Characters that a layer typically takes for each cell, at full resolution and when shrunk.
-FULL_COST, SHRUNK_COST = 0.3, 0.85
+FULL_COST, SHRUNK_COST = 0.3, 0.62
 #: The share of an allowance that full-resolution tiles may take.
 TILE_SHARE = 0.3
 
@@ -110,12 +111,16 @@ def shrink(grid: Array, step: int, peak: bool = False) -> Array:
 
 def busiest_tiles(pulses: Array) -> list[tuple[int, int]]:
     """The corners of the tiles that got well over the average of `pulses`, the busiest first."""
-    if pulses.shape[0] == 1:
-        return []
     means = shrink(pulses, TILE)
     busy = np.argwhere(means > 1.25 * means.mean())
     order = np.argsort(-means[tuple(busy.T)], kind="stable")
     return [(int(row) * TILE, int(column) * TILE) for row, column in busy[order]]
+
+
+def tiles_under(top: int, left: int, rows: int, columns: int) -> list[tuple[int, int]]:
+    """The corners of the tiles that a box touches."""
+    tops = range(top // TILE * TILE, top + rows, TILE)
+    return list(product(tops, range(left // TILE * TILE, left + columns, TILE)))
 
 
 def _finest_step(shape: tuple[int, int], cells: float) -> int:

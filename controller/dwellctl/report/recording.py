@@ -12,7 +12,7 @@ from dwellctl.engine.replay import Replay
 from dwellctl.engine.result import replayed
 from dwellctl.engine.run_file import RunFile
 from dwellctl.engine.summary import Summary
-from dwellctl.report.rasters import Allowance, Array, Layer, Packed, busiest_tiles
+from dwellctl.report.rasters import Allowance, Array, Layer, Packed, busiest_tiles, tiles_under
 from dwellctl.report.truth import Truth, Uniform
 from dwellctl.sar.detections import Detection
 from dwellctl.sar.score import Score
@@ -68,7 +68,7 @@ def record(file: RunFile, allowance: Allowance, truth: Truth | None) -> Recordin
             f"the true scene is {truth.values.shape[0]} x {truth.values.shape[1]} but the run's "
             f"grid is {shape[0]} x {shape[1]}: give the scene, and any --crop, that the sensor had"
         )
-    frames, lit, tiles = [], [], []
+    frames, lit, tiles, detections = [], [], [], None
     for number, _ in enumerate(replay, 1):
         assert replay.allocation is not None
         spent = _spent(replay.allocation, replay.returns)
@@ -78,15 +78,15 @@ def record(file: RunFile, allowance: Allowance, truth: Truth | None) -> Recordin
         if number == stages:
             weight, most_cells = final_weight(stages), FINAL_CELLS
             layers["image"] = replace(layers["image"], levels=FINAL_LEVELS)
-            tiles = busiest_tiles(_total(loop, description))
+            if description.radar and loop.probability() is not None:
+                detections = loop.detections()
+            tiles = _tiles(_total(loop, description), detections or [])
         frames.append(
             allowance.pack(layers, shape, weight=weight, most_cells=most_cells, tiles=tiles)
         )
-        lit.append(np.count_nonzero(spent) / _cells_with_data(description))
+        lit.append(int(np.count_nonzero(spent)) / _cells_with_data(description))
         del layers, spent
     summary = replayed(replay, file)[1]
-    can_detect = description.radar and frames and "probability" in frames[-1]
-    detections = loop.detections() if can_detect else None
     image = np.atleast_2d(loop.image())
     uniform = _uniform(loop, description, summary)
     return Recording(
@@ -136,6 +136,15 @@ def _layers(loop: Loop, description: Description, spent: Array) -> dict[str, Lay
     }
 
 
+def _tiles(total: Array, detections: list[Detection]) -> list[tuple[int, int]]:
+    """The tiles worth showing in full: those of the detections, in order, then the busiest."""
+    if total.shape[0] == 1:
+        return []
+    boxes = ((found.top, found.left, found.rows, found.columns) for found in detections)
+    under = [tile for box in boxes for tile in tiles_under(*box)]
+    return list(dict.fromkeys([*under, *busiest_tiles(total)]))
+
+
 def _total(loop: Loop, description: Description) -> Array:
     total: Any = loop.pulses() if description.radar else loop.effort()
     return np.atleast_2d(total)
@@ -143,8 +152,8 @@ def _total(loop: Loop, description: Description) -> Array:
 
 def _spent(allocation: Allocation, returns: Returns | None) -> Array:
     """What a stage put on each cell; for a lost stage, what it was asked to."""
-    grids = (returns.pulses, returns.effort) if returns else ()
-    grids += (allocation.pulses, allocation.effort)
+    fired = returns or Returns()
+    grids: list[Array | None] = [fired.pulses, fired.effort, allocation.pulses, allocation.effort]
     return np.atleast_2d(next(grid for grid in grids if grid is not None))
 
 

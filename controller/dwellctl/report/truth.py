@@ -9,9 +9,11 @@ from numpy.random import Generator
 from dwell_api.model import Floats, Mask, Priors
 from dwellctl.sar.score import Score, ratio_db, score_image
 
-#: With no mask, this share of the scene stands in for the targets.
-BRIGHT_SHARE = 0.005
+#: With no mask, a target is what stands this many deviations out of the smoothed scene, though on
+#: no less and no more than these shares of it.
+_DEVIATIONS, _LEAST_SHARE, _MOST_SHARE = 6, 1e-3, 0.02
 _SMOOTHING_CELLS = 2.0
+_DEVIATIONS_PER_MAD = 1.4826
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -38,8 +40,11 @@ class Truth:
 
         known = np.isfinite(values)
         smooth = gaussian_filter(np.where(known, values, 0), _SMOOTHING_CELLS if radar else 0)
-        level = np.quantile(smooth[known], 1 - BRIGHT_SHARE) if known.any() else 0
-        bright = known & (smooth >= level) & (smooth > smooth.min())
+        shares = [0.5, 1 - _MOST_SHARE, 1 - _LEAST_SHARE]
+        median, lowest, highest = np.quantile(smooth[known], shares)
+        deviation = _DEVIATIONS_PER_MAD * np.median(np.abs(smooth[known] - median))
+        level = np.clip(median + _DEVIATIONS * deviation, lowest, highest)
+        bright = known & (smooth >= level) & (smooth > median)
         return cls(values=values, targets=bright, guessed=True)
 
     @property
@@ -51,8 +56,8 @@ class Truth:
         )
         if self.guessed:
             note += (
-                f" No target mask was given, so the brightest {BRIGHT_SHARE:.1%} of the scene "
-                "stands in for the targets."
+                " No target mask was given, so the scene's brightest patches "
+                f"({self.targets.mean():.2%} of it) stand in for the targets."
             )
         return note
 

@@ -12,7 +12,7 @@ from dwellctl.engine.summary import RunState, StageSummary, Summary
 from dwellctl.report.recording import Recording
 from dwellctl.sar.score import Score
 
-MAX_DETECTIONS = 500
+MAX_DETECTIONS, MAX_TEXT = 500, 300
 NOTHING = "\N{EN DASH}"
 TIMES = "\N{MULTIPLICATION SIGN}"
 
@@ -241,4 +241,4 @@ def _text(value: Any) -> str:
         return f"{size} cells"
     if isinstance(value, tuple):
         return f"{_size(value)} cells"
-    return f"{value:,.8g}" if isinstance(value, float) else str(value)
+    return f"{value:,.8g}" if isinstance(value, float) else str(value)[:MAX_TEXT]

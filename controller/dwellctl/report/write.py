@@ -32,8 +32,8 @@ from dwellctl.sar.score import Score
 #: The whole page stays under this many bytes.
 MAX_BYTES = 15_000_000
 #: What is kept back for the page's code, and for the text of a run and of each of its stages.
-_PAGE_BYTES, _RUN_BYTES, _STAGE_BYTES = 300_000, 200_000, 2_500
-MAX_RUNS = 12
+_PAGE_BYTES, _RUN_BYTES, _STAGE_BYTES = 100_000, 400_000, 2_500
+MAX_RUNS, MAX_BOXES = 12, 5000
 _SCRIPTS = ("raster.js", "view.js", "panel.js", "controls.js")
 
 
@@ -75,7 +75,7 @@ def write_comparison(
     data = {
         "shape": grid_shape(last.summary.shape),
         "radar": last.summary.radar,
-        "units": last.description.units or "sensor units",
+        "units": last.description.units[:40] or "sensor units",
         "average": last.summary.budget / math.prod(last.summary.shape),
         "limits": limits,
         "first": len(runs) - 1,
@@ -93,6 +93,7 @@ def write_comparison(
         score_note=truth.note if truth else "",
         wipes=wipes,
         wipe=wipe,
+        boxed=not wipe and len(last.detections or []) <= wording.MAX_DETECTIONS,
         in_db=in_db,
     )
     write_bytes(path, page.encode(errors="replace"))
@@ -114,7 +115,7 @@ def _allowance(opened: list[RunFile], truth: Truth | None) -> Allowance:
 
 
 def _reference_weight(stages: int) -> float:
-    return final_weight(stages) / 2
+    return 0.6 * final_weight(stages)
 
 
 def _references(
@@ -181,9 +182,13 @@ def _pictures(run: Recording, label: str) -> dict[str, Any]:
         image, note = layers["image"], ""
         if image["step"] > 1:
             note = f"To keep this file small, this stage is shown at 1/{image['step']} resolution"
-            note += ", but in full where most pulses went." if image["tiles"] else "."
+            note += (
+                f", with {len(image['tiles'])} patches of interest in full."
+                if image["tiles"]
+                else "."
+            )
         frames.append(layers | {"label": wording.stage_label(run.summary, stage), "note": note})
-    found = (run.detections or [])[: wording.MAX_DETECTIONS]
+    found = (run.detections or [])[:MAX_BOXES]
     boxes = [(each.top, each.left, each.rows, each.columns) for each in found]
     return {"label": label, "frames": frames, "boxes": boxes}
 
