@@ -27,6 +27,7 @@ THREADS = 64
 # A request is kept to compare with its retries. One in more pieces than this is encoded afresh.
 MAX_STORED_PARTS = 4096
 STOP_GRACE_S = 1.0
+CUT_SHORT = "the request was cut short or can't be parsed: send it again"
 
 
 class SensorServicer(sensor_pb2_grpc.SensorServiceServicer):
@@ -70,7 +71,7 @@ class SensorServicer(sensor_pb2_grpc.SensorServiceServicer):
         self, request_iterator: Iterator[pb.AcquireRequest], context: grpc.ServicerContext
     ) -> Iterator[pb.AcquireResponse]:
         with _statuses(context), self._stream_slot():
-            stage, compact = self._start(wire.unwrap(request_iterator))
+            stage, compact = self._start(wire.unwrap(request_iterator), context)
             while not stage.done.wait(0.25):
                 if not context.is_active():
                     return
@@ -82,7 +83,7 @@ class SensorServicer(sensor_pb2_grpc.SensorServiceServicer):
                 answer = wire.encode_returns(returns, compact=False)
             yield from wire.wrap(pb.AcquireResponse, answer)
 
-    def _start(self, parts: Iterator[Message]) -> tuple[Stage, bool]:
+    def _start(self, parts: Iterator[Message], context: grpc.ServicerContext) -> tuple[Stage, bool]:
         """Read a request; return its stage, and whether the caller reads compact arrays."""
         decoder = wire.allocation_decoder(self._description.shape)
         request: list[Message] = []
@@ -94,6 +95,9 @@ class SensorServicer(sensor_pb2_grpc.SensorServiceServicer):
                 self._keeper.find(header.instance_id, header.run_id, header.stage)
             if len(request) < MAX_STORED_PARTS:
                 request.append(part)
+        if not context.is_active():
+            # gRPC ends the iterator quietly at a message that it can't parse.
+            raise ContractError(CUT_SHORT)
         allocation, header = decoder.finish(), decoder.header
         if len(request) == MAX_STORED_PARTS:
             request = list(wire.encode_allocation(allocation))
@@ -119,7 +123,7 @@ def _statuses(context: grpc.ServicerContext) -> Iterator[None]:
         yield
     except Exception as error:
         if isinstance(error, grpc.RpcError):
-            error = ContractError("the request was cut short or can't be parsed: send it again")
+            error = ContractError(CUT_SHORT)
         context.abort(*to_status(error))
 
 

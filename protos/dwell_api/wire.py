@@ -77,7 +77,7 @@ def encode_description(
             **{name: getattr(limits, name) for name in COUNT_LIMITS},
         ),
         priors=_encode_priors(description.priors),
-        georeference=place and pb.Georeference(**dataclasses.asdict(place)),
+        georeference=None if place is None else pb.Georeference(**dataclasses.asdict(place)),
         reads_compact_arrays=True,
     )
     arrays = vars(description) | {"forbidden": limits.forbidden}
@@ -120,7 +120,7 @@ def _parts(
 
 
 def _encode_priors(priors: Priors | None) -> pb.Priors | None:
-    return priors and pb.Priors(**dataclasses.asdict(priors))
+    return None if priors is None else pb.Priors(**dataclasses.asdict(priors))
 
 
 class Decoder(Generic[Value]):

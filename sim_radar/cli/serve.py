@@ -124,12 +124,13 @@ def _scene_radar(args: argparse.Namespace) -> Sensor:
         field = tank_field()
         values: Floats = field.values
         forbidden = args.forbidden and read_mask(args.forbidden, values.shape)
-        options = _radar_options(args, forbidden, field.template) | {"name": "tank field"}
+        options = _radar_options(args, forbidden, field.template)
     else:
         scene = read_scene(args.scene, read_options(args))
         values = scene.values
         forbidden = args.forbidden and read_mask(args.forbidden, scene=scene)
-        options = _radar_options(args, forbidden) | {"georeference": scene.georeference}
+        options = _radar_options(args, forbidden)
+        options["georeference"] = scene.georeference
     radar = SimulatedRadar(values, noise=noise, **options)
     _write_truth(args.truth, values)
     return radar

@@ -1,9 +1,9 @@
 """The simulated radar, and the firing that it shares with a stack of recorded looks."""
 
-import time
 from abc import abstractmethod
 from functools import cached_property
 from pathlib import Path
+from time import monotonic
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -109,9 +109,9 @@ class Radar(Sensor):
             fired = fill_blocks(np.asarray(blocks, np.uint32), self.description)
         count = count_pulses(fired, beam)
         self._tally.add(allocation, count, done=False)
-        start = time.monotonic()
+        start = monotonic()
         if self._pace_hz and self.aborted.wait(min(count / self._pace_hz, 1e9)):
-            count = min(count, int((time.monotonic() - start) * self._pace_hz))
+            count = min(count, int((monotonic() - start) * self._pace_hz))
             fired = fill_blocks(_first_pulses(block_peaks(fired, beam), count), self.description)
         self._tally.add(allocation, count, done=True)
         return fired

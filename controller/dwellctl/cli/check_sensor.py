@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
             outcomes.append(outcome)
             if not args.json:
                 print(_lines(outcome), flush=True)
-    counts = Counter(outcome.verdict for outcome in outcomes)
+    counts: Counter[str] = Counter(outcome.verdict for outcome in outcomes)
     if args.json:
         report = {
             "passed": not counts["fail"],

@@ -2,8 +2,8 @@
 
 import copy
 import dataclasses
-import time
 from functools import partial
+from time import monotonic, sleep
 from typing import Any
 
 import numpy as np
@@ -114,7 +114,7 @@ def _retry_while_firing(probe: Probe) -> None:
 def _dropped_call(probe: Probe) -> None:
     allocation = probe.allocation(probe.leased_run())
     call = probe.send(probe.parts(allocation))
-    time.sleep(SETTLE_S)
+    sleep(SETTLE_S)
     call.cancel()
     require_code(StatusCode.OK, "the retry of a dropped call", lambda: probe.acquire(allocation))
 
@@ -154,13 +154,13 @@ def _changed_stage(probe: Probe) -> None:
 def _lease_in_stage(probe: Probe) -> None:
     allocation = probe.allocation(probe.leased_run())
     call = probe.send(probe.parts(allocation))
-    time.sleep(SETTLE_S)
+    sleep(SETTLE_S)
     lease_s = probe.reserve(allocation.run_id, 0.01).lease_s
-    time.sleep(SETTLE_S)
+    sleep(SETTLE_S)
     taken = code_of(probe.leased_run) is StatusCode.OK
-    asked = time.monotonic()
+    asked = monotonic()
     ended = code_of(lambda: next(call))
-    was_firing = ended is StatusCode.OK and time.monotonic() - asked > 5 * SETTLE_S
+    was_firing = ended is StatusCode.OK and monotonic() - asked > 5 * SETTLE_S
     call.cancel()
     require(not (taken and was_firing), "another run got the lease while a stage was firing")
     require(was_firing and lease_s < SETTLE_S, "the stage ended too soon to tell", "skip")
@@ -169,7 +169,7 @@ def _lease_in_stage(probe: Probe) -> None:
 def _abort(probe: Probe) -> None:
     allocation = probe.allocation(probe.leased_run())
     call = probe.send(probe.parts(allocation))
-    time.sleep(SETTLE_S)
+    sleep(SETTLE_S)
     request = pb.AbortRequest(run_id=allocation.run_id)
     still_firing = probe.stub.Abort(request, timeout=ABORT_TIMEOUT_S).still_firing
     code = code_of(lambda: probe.judge(allocation, probe.read(call)))
@@ -184,7 +184,7 @@ def _abort(probe: Probe) -> None:
 def _after_abort(probe: Probe) -> None:
     aborted = probe.leased_run()
     call = probe.send(probe.parts(probe.allocation(aborted)))
-    time.sleep(SETTLE_S)
+    sleep(SETTLE_S)
     probe.stub.Abort(pb.AbortRequest(run_id=aborted), timeout=ABORT_TIMEOUT_S)
     code_of(lambda: list(call))
     probe.release(aborted)

@@ -1,0 +1,36 @@
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dwellctl
+from dwellctl.cli.main import main
+from sim_radar.processes import ServerProcess
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "cpp_sensor"
+TOOLS = ("g++", "make", "pkg-config", "protoc", "grpc_cpp_plugin")
+
+
+def can_build():
+    libraries = ["pkg-config", "--exists", "grpc++", "protobuf"]
+    return all(map(shutil.which, TOOLS)) and not subprocess.run(libraries, check=False).returncode
+
+
+def test_the_cpp_sensor_keeps_the_contract_and_images_its_scene(tmp_path, capsys):
+    if not can_build():
+        lack = "the C++ example needs the packages that its Makefile names"
+        (pytest.fail if os.environ.get("DWELLCTL_REQUIRE_CPP") == "1" else pytest.skip)(lack)
+    subprocess.run(["make", "-C", EXAMPLE, f"BUILD={tmp_path}", "CXXFLAGS=-O0"], check=True)
+
+    with ServerProcess([tmp_path / "sensor", 0]) as sensor:
+        assert main(["check-sensor", sensor.address]) == 0
+        assert " 0 warned, 0 failed" in capsys.readouterr().out
+        result = dwellctl.run(sensor.address, dwellctl.Settings(pulses=2))
+
+    assert result.pulses.sum() == 2 * 480 * 600
+    for top, left in ((60, 100), (250, 420), (450, 200)):
+        error = np.mean((result.image[top : top + 8, left : left + 12] - 20) ** 2)
+        assert error < 20**2 / 2 / 10, "less than 10 dB better than uniform"
