@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from dwell_api.errors import DwellError
-from dwellctl.cli.drive import conclude, on_stop_signal
+from dwellctl.cli.drive import conclude, on_signals
 from dwellctl.cli.out_folder import OutFolder
 from dwellctl.cli.progress import Progress
 from dwellctl.cli.remote import fetch_results
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def follow(
     client: "Client", run_id: str, begin: Callable[[], object], args: argparse.Namespace
 ) -> int:
-    """Call `begin`, and watch the run until it stops. Ctrl-C cancels it."""
+    """Call `begin`, and watch the run until it stops. Ctrl-C cancels it; a hang-up does not."""
     folder, progress = OutFolder(args.out, args.overwrite), Progress()
     begun = threading.Event()
 
@@ -28,7 +28,9 @@ def follow(
         with suppress(DwellError):  # The watch reports what became of the run.
             client.cancel(run_id)
 
-    with on_stop_signal(threading.Thread(target=cancel, daemon=True).start) as caught:
+    with on_signals(
+        threading.Thread(target=cancel, daemon=True).start, "SIGINT", "SIGTERM"
+    ) as caught:
         begin()
         begun.set()
         try:
@@ -39,5 +41,5 @@ def follow(
                 f"lost sight of run {run_id}, which may be going on: {error}"
             ) from None
     summary = fetch_results(client, run_id, folder.path, folder.overwrite)
-    resume = ["dwellctl", "resume", run_id, "--controller", args.controller]
-    return conclude(summary, folder, args.json, resume, caught)
+    where = [run_id, "--controller", args.controller, "--out", str(folder.path)]
+    return conclude(summary, args, folder, where, caught)

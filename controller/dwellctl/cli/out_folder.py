@@ -43,14 +43,26 @@ class OutFolder:
         for name in taken:
             if (self.path / name).is_dir():
                 raise InputError(f"{self.path / name} is a folder: give another --out")
-        if taken and not self.overwrite and (run_id is None or run_id != self._holder()):
+        if taken and not self.may_replace() and not (run_id and self.holds(run_id)):
             resume = ""
             if (earlier := self._earlier()) and earlier.state.resumable:
-                resume = f" (or carry it on with 'dwellctl resume {self.run_file}')"
+                resume = " (or carry it on with 'dwellctl resume')"
             raise InputError(
                 f"{self.path} already holds {'an earlier run' if earlier else taken[0]}: "
                 f"give another --out, or add --overwrite{resume}"
             )
+
+    def may_replace(self) -> bool:
+        """Whether the folder's run may go: on request, or if it stopped before any pulse."""
+        with suppress(DwellError), RunFile.open(self.run_file) as file:
+            if file.summary().state.resumable and _progress(file) == (0, False):
+                return True
+        return self.overwrite
+
+    def holds(self, run_id: str) -> bool:
+        """Whether the folder's run file is that run's."""
+        earlier = self._earlier()
+        return earlier is not None and earlier.run_id == run_id
 
     def clear(self) -> None:
         """Remove results that no longer match the run file."""
@@ -59,7 +71,7 @@ class OutFolder:
 
     def check_not_ahead(self, file: RunFile) -> None:
         """Refuse to put an older copy of a run in the place of the folder's own."""
-        if self.overwrite or self._holder() != file.run_id or self.run_file.samefile(file.path):
+        if self.overwrite or not self.holds(file.run_id) or self.run_file.samefile(file.path):
             return
         with RunFile.open(self.run_file) as own:
             if _progress(own) > _progress(file):
@@ -94,9 +106,9 @@ class OutFolder:
                 maps[name] = grid
         write_mat(self.path / "image.mat", maps)
         del maps, image, spent, grid
-        if (detections := loop.detections()) is not None:
+        if summary.radar:
             header = [field.name for field in fields(Detection)]
-            write_csv(self.path / "detections.csv", header, map(astuple, detections))
+            write_csv(self.path / "detections.csv", header, map(astuple, loop.detections()))
 
     def write_report(self, summary: Summary) -> None:
         """Write the report, then the summary. Free the loop first: the report makes its own."""
@@ -120,10 +132,6 @@ class OutFolder:
         with suppress(DwellError), RunFile.open(self.run_file) as file:
             return file.summary()
         return None
-
-    def _holder(self) -> str | None:
-        earlier = self._earlier()
-        return earlier.run_id if earlier else None
 
 
 def write_results(run_file: str | Path, out: str | Path, overwrite: bool = False) -> Summary:

@@ -55,20 +55,16 @@ def _resume_here(args: argparse.Namespace) -> int:
         folder.check_not_ahead(file)
         if not summary.state.final and len(summary.stages) < summary.stages_planned:
             check_unchanged(file.description(), sensor.describe(), summary.send, sensor.address)
-    return drive(lambda: Session.resume(path), sensor, folder, args.json)
+    return drive(lambda: Session.resume(path), sensor, folder, args)
 
 
 def _resume_there(args: argparse.Namespace) -> int:
-    import json
-
-    from dwellctl.cli.remote import connect
+    from dwellctl.cli.remote import connect, print_state
 
     options.refuse_sensor_timing(args)
     with connect(args) as client:
         if args.out is None:
-            summary = client.resume(args.run)
-            line = f"run {summary.run_id} is {summary.state}"
-            print(json.dumps(summary.to_json(), indent=2) if args.json else line)
+            print_state(client.resume(args.run), args.json)
             return 0
         from dwellctl.cli.drive_remote import follow
         from dwellctl.cli.out_folder import OutFolder

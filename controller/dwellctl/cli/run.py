@@ -46,10 +46,11 @@ def run(args: argparse.Namespace) -> int:
     sensor = sensor_from(args, args.sensor)
 
     def create() -> Session:
+        description, replace = sensor.describe(), folder.may_replace()
         session = Session.create(
-            folder.run_file, sensor.describe(), settings, sensor=args.sensor, replace=args.overwrite
+            folder.run_file, description, settings, sensor=args.sensor, replace=replace
         )
         folder.clear()
         return session
 
-    return drive(create, sensor, folder, args.json)
+    return drive(create, sensor, folder, args)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from dwell_api.errors import ContractError, InputError
+from dwell_api.errors import DwellError, InputError
 from dwell_api.model import Allocation, Returns
 from dwellctl.engine.loop import Loop
 from dwellctl.engine.run_file import RunFile
@@ -52,7 +52,7 @@ class Replay:
                     self.loop.lose()
                 else:
                     self.loop.tell(self.returns)
-            except ContractError as error:
+            except DwellError as error:
                 raise InputError(
                     f"{self._file.path} is damaged ({error}): use another copy of the run file"
                 ) from None

@@ -25,7 +25,7 @@ class Result:
         effort: From any other sensor, the effort behind each cell.
         probability: Each cell's chance of lying on a target, if the policy keeps one.
         standard_error: The image's standard error, if the run can give it.
-        detections: The targets found, most confident first, if the run can give them.
+        detections: The targets found, most confident first; none without a radar's probability.
     """
 
     summary: Summary
@@ -34,14 +34,13 @@ class Result:
     effort: Floats | None
     probability: Floats | None
     standard_error: Floats | None
-    detections: tuple[Detection, ...] | None
+    detections: tuple[Detection, ...]
 
     @classmethod
     def load(cls, run_file: str | Path) -> Self:
         """Rebuild a run's result from its run file, bit for bit."""
         with RunFile.open(run_file) as file:
             loop, summary = replayed(Replay(file), file)
-        detections = loop.detections()
         return cls(
             summary=summary,
             image=loop.image(),
@@ -49,7 +48,7 @@ class Result:
             effort=None if summary.radar else loop.effort(),
             probability=loop.probability(),
             standard_error=loop.standard_error(),
-            detections=None if detections is None else tuple(detections),
+            detections=tuple(loop.detections()),
         )
 
 

@@ -123,7 +123,7 @@ class Summary:
     def from_json(cls, values: dict[str, Any]) -> Self:
         """The inverse of `to_json`. Keys that a later version added are ignored."""
         stages = tuple(StageSummary(**_known(StageSummary, stage)) for stage in values["stages"])
-        typed = {
+        typed: dict[str, Any] = {
             "state": RunState(values["state"]),
             "shape": tuple(values["shape"]),
             "stages": stages,

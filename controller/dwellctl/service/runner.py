@@ -64,6 +64,8 @@ class Runner:
         self._instance: str | None = None  # The instance that granted the lease, while we hold it.
         self._heard_at = -math.inf
         self._trouble_since: float | None = None
+        self._waited_s = 0.0  # What earlier tries have used of the stage's deadline.
+        self._gone = False
         self._inherited = session.pending  # Whether the pending stage is from an earlier go.
         self._may_have_fired = session.pending
 
@@ -119,7 +121,7 @@ class Runner:
                     keeper.abort()
                     raise
         finally:
-            if not keeper.aborted.is_set() or keeper.abort_heard:
+            if not self._gone and (keeper.abort_heard or not keeper.aborted.is_set()):
                 with suppress(CallError):  # An unreleased lease lapses by itself.
                     recorded = len(session.summary().stages)
                     self._link.release(session.run_id, recorded, _RELEASE_TIMEOUT_S)
@@ -132,6 +134,7 @@ class Runner:
                     self._step(keeper)
             return self._settle(keeper)
         except (SensorUnreachableError, StorageError) as error:
+            self._gone = isinstance(error, SensorUnreachableError)
             state, message = RunState.INTERRUPTED, str(error)
         except DwellError as error:
             state, message = RunState.FAILED, str(error)
@@ -200,9 +203,7 @@ class Runner:
             self._record(returns, time.perf_counter() - start)
         except ContractError as error:
             self._record(None, time.perf_counter() - start, "they break the contract", decide=False)
-            raise SensorError(
-                f"the returns of stage {allocation.stage} break the contract: {error}"
-            ) from None
+            raise SensorError(f"bad returns: {error}") from None
         except CallError as error:
             self._refused(error, allocation.stage, first_try, time.perf_counter() - start)
 
@@ -212,9 +213,13 @@ class Runner:
         deadline_s = stage_deadline_s(allocation, sensor.stage_timeout_s)
         keeper.silent, keeper.watching = False, deadline_s is None
         deadline_s = deadline_s or UNKNOWN_STAGE_TIMEOUT_S
+        start, left_s = time.monotonic(), max(deadline_s - self._waited_s, RETRY_PAUSE_S)
         try:
-            return self._link.acquire(allocation, instance, shape, deadline_s)
+            return self._link.acquire(allocation, instance, shape, left_s)
         except CallError as error:
+            self._waited_s += (elapsed := time.monotonic() - start)
+            if elapsed > _STALE_S:
+                self._trouble_since = None  # The link was up, so this is a new outage.
             if self._aborting or not (keeper.silent or error.code is Code.DEADLINE_EXCEEDED):
                 raise
         finally:
@@ -227,7 +232,7 @@ class Runner:
                 raise
             if self._aborting or not (error.passing or error.code is Code.DEADLINE_EXCEEDED):
                 # What this call is told says nothing about the first one, so start afresh.
-                error.code = Code.UNAVAILABLE
+                error.code, self._waited_s = Code.UNAVAILABLE, 0.0
                 raise
         # The sensor is not aborted: if it comes round, resuming collects the whole stage.
         if keeper.silent:
@@ -245,7 +250,7 @@ class Runner:
         if error.code is Code.FAILED_PRECONDITION or (
             first_try and error.code in (Code.NOT_FOUND, Code.INVALID_ARGUMENT)
         ):
-            self._may_have_fired = False
+            self._may_have_fired, self._waited_s = False, 0.0
         if error.code is Code.DATA_LOSS:
             self._record(None, sensor_s, "the sensor no longer has them")
         elif error.code is Code.ABORTED:
@@ -285,7 +290,7 @@ class Runner:
         self._heard_at = time.monotonic()
         session.record(returns, sensor_s, decide=decide and self._stop is None)
         self._may_have_fired = self._inherited = False
-        self._trouble_since = None
+        self._trouble_since, self._waited_s = None, 0.0
         if returns is None:
             stage = session.loop.stage
             log.warning("run %s: stage %d lost its returns: %s", session.run_id, stage, why_lost)

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from typing import Any, Self, TypeVar
 
 import grpc
-import numpy as np
 
 from dwell_api import wire
 from dwell_api.errors import ContractError, DwellError, InputError
@@ -63,7 +62,7 @@ def stage_deadline_s(allocation: Allocation, stage_timeout_s: float | None = Non
     """
     if stage_timeout_s is not None or not allocation.pulse_interval_s:
         return stage_timeout_s
-    cells = np.size(allocation.effort if allocation.pulses is None else allocation.pulses)
+    cells = sum(grid.size for grid in (allocation.pulses, allocation.effort) if grid is not None)
     firing_s = allocation.total * allocation.pulse_interval_s
     return min(1.25 * firing_s + 10 + 1e-6 * cells, _LONGEST_TIMEOUT_S)
 

@@ -1,0 +1,101 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from dwell_api.errors import ContractError, InputError
+from dwell_api.model import Limits, Priors, Returns
+from dwellctl.engine.replay import Replay, verify
+from dwellctl.engine.result import Result
+from dwellctl.engine.run_file import RunFile
+from dwellctl.engine.session import Session
+from dwellctl.engine.summary import RunState, Summary
+from sim_radar.sensors.gaussian import GaussianSensor, draw_signal
+from tests.runs.parts import BUDGET, SETTINGS, Radar, record, undisturbed
+
+
+def gaussian():
+    priors = Priors(mean=1, variance=1 / 16, noise_variance=0.1, sparsity=0.05)
+    return GaussianSensor(draw_signal((500,), priors, np.random.default_rng(0))[0], priors)
+
+
+def limited():
+    return Radar(limits=Limits(cell_pulses_per_run=12, beam=(2, 2)), fire_fraction=0.9)
+
+
+@pytest.mark.parametrize(
+    ("make", "send"),
+    [
+        (Radar, "pulses"),
+        (Radar, "dwell"),
+        (limited, "pulses"),
+        (limited, "dwell"),
+        (gaussian, None),
+    ],
+)
+def test_stopping_at_every_step_changes_neither_image_nor_timings(tmp_path, make, send):
+    path, sensor, settings = tmp_path / "run.sqlite", make(), replace(SETTINGS, send=send)
+    record(path, settings, sensor, stages=0)
+    seen = []
+    for _ in range(settings.stages):
+        with Session.resume(path) as session:
+            session.ask("one")
+            decision_s = session.file.sent(session.loop.stage + 1)[1]
+        with Session.resume(path) as session:
+            assert (session.pending, session.instance) == (True, "one")
+            session.tell(sensor.acquire(session.ask("two")), sensor_s=0.25)
+        seen.append(session.summary().stages[-1])
+        assert (seen[-1].decision_s, seen[-1].sensor_s) == (decision_s, 0.25)
+    result = Result.load(path)
+    assert result.image.tobytes() == undisturbed(settings, make()).image().tobytes()
+    assert result.summary.state is RunState.COMPLETED
+    assert result.summary.stages == tuple(seen)
+    assert (result.pulses is None) == (result.effort is not None) == (make is gaussian)
+    with RunFile.open(path) as file:
+        assert verify(file) == []
+
+
+def test_bad_returns_change_nothing(tmp_path):
+    radar = Radar()
+    with Session.create(tmp_path / "run.sqlite", radar.description, SETTINGS) as session:
+        with pytest.raises(InputError, match="ask for one first"):
+            session.tell(Returns())
+        returns = radar.acquire(session.ask())
+        with pytest.raises(ContractError, match="not finite"):
+            session.tell(Returns(means=returns.means * np.nan))
+        assert (session.file.pending(), session.summary().stages) == (1, ())
+        session.tell(returns)
+        assert (session.file.pending(), len(session.file.stages())) == (None, 1)
+
+
+def test_a_refused_request_leaves_no_file(tmp_path):
+    with pytest.raises(InputError):
+        record(tmp_path / "out" / "run.sqlite", replace(SETTINGS, pulses=1e-9))
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_run_file_is_not_replaced_unasked(tmp_path):
+    first = record(tmp_path / "run.sqlite")
+    with pytest.raises(InputError, match="earlier run"):
+        record(tmp_path / "run.sqlite")
+    assert Result.load(tmp_path / "run.sqlite").summary == first.summary()
+
+
+def test_replay_gives_the_image_after_each_stage(tmp_path):
+    record(tmp_path / "whole")
+    with RunFile.open(tmp_path / "whole") as file:
+        replay = Replay(file)
+        images = [replay.loop.image() for _ in replay]
+    for stages, image in enumerate(images, 1):
+        assert np.array_equal(image, record(tmp_path / str(stages), stages=stages).loop.image())
+    assert len(images) == 4
+
+
+def test_a_summary_survives_json_and_ignores_later_keys(tmp_path):
+    summary = record(tmp_path / "run.sqlite").summary()
+    values = json.loads(json.dumps(summary.to_json(), allow_nan=False))
+    assert values["pulses_total"] == BUDGET
+    assert isinstance(values["pulses_total"], int)
+    values["stages"][0]["later"] = values["later"] = 1
+    assert Summary.from_json(values) == summary
