@@ -23,8 +23,8 @@ def acquire(allocation: Allocation) -> Returns:
 
 
 if __name__ == "__main__":
-    with dwellctl.Client(*sys.argv[1:2]) as client:
+    with dwellctl.Client(sys.argv[1] if sys.argv[1:] else "127.0.0.1:50070") as client:
         run = dwellctl.dial_in(client, RADAR, acquire, dwellctl.Settings(pulses=2))
         print(f"run {run.run_id} is {run.state}, with {run.pulses_total} pulses")
-        for target in client.result(run.run_id).detections or ():
+        for target in client.result(run.run_id).detections:
             print(f"target at row {target.row:.0f}, column {target.column:.0f}")

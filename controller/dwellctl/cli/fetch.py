@@ -3,7 +3,7 @@
 import argparse
 
 from dwellctl.cli.options import add_output
-from dwellctl.cli.progress import finish
+from dwellctl.cli.progress import finish, say
 from dwellctl.cli.remote import add_run, connect, fetch_results
 
 
@@ -18,5 +18,7 @@ def run(args: argparse.Namespace) -> int:
     """Run the command."""
     with connect(args) as client:
         summary = fetch_results(client, args.run, args.out, args.overwrite)
+    if summary.message:
+        say(summary.message)
     finish(summary, args.out, args.json)
     return 0

@@ -95,6 +95,8 @@ def run(args: argparse.Namespace) -> int:
 
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("dwellctl").setLevel(logging.INFO)
+    # For each message that it can't parse, gRPC logs a traceback beside the error that we report.
+    logging.getLogger("grpc._common").setLevel(logging.CRITICAL)
     with ExitStack() as stack:
         store = stack.enter_context(Store(args.data))
         on_change, on_call = (metrics.on_change, metrics.on_call) if metrics else (None, None)

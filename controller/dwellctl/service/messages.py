@@ -12,6 +12,7 @@ from dwell_api.arrays import Array, ArrayReader, Expected, encode_array
 from dwell_api.errors import InputError
 from dwell_api.model import Description, Kind
 from dwell_api.v1 import controller_pb2 as pb
+from dwell_api.v1.sensor_pb2 import ALLOCATION_KIND_UNSPECIFIED
 from dwellctl.engine.summary import RunState, StageSummary, Summary
 from dwellctl.settings import Settings
 
@@ -38,7 +39,7 @@ def encode_start(
         run_id=run_id,
         settings=pb.Settings(
             arrays=arrays,
-            send=settings.send and wire.KINDS[settings.send],
+            send=wire.KINDS[settings.send] if settings.send else ALLOCATION_KIND_UNSPECIFIED,
             target_size=settings.target_size,
             **{name: getattr(settings, name) for name in _SCALARS},
         ),
@@ -48,7 +49,7 @@ def encode_start(
         run.sensor = sensor
     else:
         described = wire.encode_description(sensor)
-        run.dial_in.CopyFrom(next(described))
+        run.dial_in.CopyFrom(cast(Any, next(described)))
     yield pb.StartRunRequest(run=run)
     for name, array in arrays.items():
         for chunk in encode_array(name, array, "real"):
@@ -70,12 +71,12 @@ def decode_settings(message: pb.Settings, arrays: Mapping[str, Array]) -> Settin
             f"this controller does not know setting number {unknown[0].field_number}: "
             "leave it out, or upgrade the controller"
         )
-    given = {name: getattr(message, name) for name in _SCALARS if message.HasField(name)}
+    given = {field.name: value for field, value in message.ListFields() if field.name in _SCALARS}
     if message.send:
         given["send"] = KIND_NAMES.get(message.send, message.send)
     if message.target_size:
         given["target_size"] = tuple(message.target_size[:3])
-    return Settings(**given, **arrays)
+    return Settings(**(given | dict(arrays)))
 
 
 def encode_run(summary: Summary) -> pb.Run:

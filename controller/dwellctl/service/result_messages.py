@@ -37,9 +37,9 @@ def encode_result(file: RunFile, header: pb.Result, *, compact: bool) -> Iterato
             header.arrays.append(name)
             yield from encode_array(name, array, content, compact=compact)
         del array
-    if (detections := loop.detections()) is not None:
-        header.detections = len(detections)
-        yield from (pb.Detection(**asdict(detection)) for detection in detections)
+    detections = loop.detections()
+    header.detections = len(detections)
+    yield from (pb.Detection(**asdict(detection)) for detection in detections)
 
 
 def decode_result(messages: Iterable[pb.FetchResultResponse]) -> Result:
@@ -68,5 +68,5 @@ def decode_result(messages: Iterable[pb.FetchResultResponse]) -> Result:
         effort=arrays.get("effort"),
         probability=arrays.get("probability"),
         standard_error=arrays.get("standard_error"),
-        detections=tuple(detections) if header.HasField("detections") else None,
+        detections=tuple(detections),
     )

@@ -887,7 +887,7 @@ class Result(_message.Message):
     RUN_FIELD_NUMBER: _builtins.int
     DETECTIONS_FIELD_NUMBER: _builtins.int
     detections: _builtins.int
-    """How many detections follow the arrays; absent if the run can't detect targets (detections)."""
+    """How many detections follow the arrays; only a radar with "probability" has any (targets)."""
     @_builtins.property
     def arrays(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The arrays that follow, each with the grid's shape (names). Skip any that you don't know.
@@ -909,15 +909,13 @@ class Result(_message.Message):
         *,
         arrays: _abc.Iterable[_builtins.str] | None = ...,
         run: Global___Run | None = ...,
-        detections: _builtins.int | None = ...,
+        detections: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_detections", b"_detections", "detections", b"detections", "run", b"run"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["run", b"run"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_detections", b"_detections", "arrays", b"arrays", "detections", b"detections", "run", b"run"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "detections", b"detections", "run", b"run"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__detections: _TypeAlias = _typing.Literal["detections"]  # noqa: Y015
-    _WhichOneofArgType__detections: _TypeAlias = _typing.Literal["_detections", b"_detections"]  # noqa: Y015
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__detections) -> _WhichOneofReturnType__detections | None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Result: _TypeAlias = Result  # noqa: Y015
 

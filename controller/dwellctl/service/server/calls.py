@@ -27,10 +27,12 @@ class Call:
 
     Attributes:
         run_id: The run that the call is about, once that is known.
+        abandoned: Whether the client has hung up, or its deadline has passed.
     """
 
     def __init__(self, context: Any, request_type: type[Message]) -> None:
         self.run_id = ""
+        self.abandoned = False
         self._context, self._type = context, request_type
 
     async def first(self) -> Any:
@@ -53,13 +55,13 @@ class Call:
 
     async def _read(self) -> Any:
         data = await _within(self._context.read(), SILENCE_S)
-        if data is grpc.aio.EOF:  # type: ignore[attr-defined]
+        if data is grpc.aio.EOF:
             return None
         try:
             return self._type.FromString(data)
         except DecodeError:
             raise ContractError(
-                f"a message is not a {self._type.__name__}: encode it from controller.proto"
+                f"a message is no {self._type.__name__}: encode it from controller.proto"
             ) from None
 
 
@@ -106,7 +108,7 @@ class Method:
             await asyncio.wait(self._open)
 
     async def _serve(self, _: object, context: Any) -> None:
-        code, details = Code.CANCELLED, ""
+        call, code, details = Call(context, self._type), Code.CANCELLED, ""
         try:
             if len(self._open) >= self._most:
                 code, details = to_status(
@@ -116,11 +118,12 @@ class Method:
                     )
                 )
             else:
-                work = asyncio.create_task(self._outcome(Call(context, self._type)))
+                work = asyncio.create_task(self._outcome(call))
                 self._open.add(work)
                 work.add_done_callback(self._open.discard)
                 code, details = await (work if self._only_waits else asyncio.shield(work))
         finally:
+            call.abandoned = True
             if self._on_end is not None:
                 self._on_end(self._name, code)
         # Not `abort`: its exception would tie the call's frames into a cycle.

@@ -42,6 +42,7 @@ class Controller:
     Attributes:
         lanes: Each named sensor's queue.
         workspace: Room for work on grids outside a run's own turn.
+        uploads: Room for the arrays that come with new runs.
     """
 
     def __init__(
@@ -54,7 +55,7 @@ class Controller:
     ) -> None:
         self.store, self.capacity = store, capacity
         self.lanes = {name: Lane(sensor) for name, sensor in sensors.items()}
-        self.workspace = Workspace(capacity.cells)
+        self.workspace, self.uploads = Workspace(capacity.cells), Workspace(capacity.cells)
         self._stage_timeout_s, self._listener = stage_timeout_s, listener
         self._live: dict[str, LiveRun] = {}
         # A full disk can keep a run's last state out of its file.
@@ -125,6 +126,10 @@ class Controller:
     async def watch(self, run_id: str) -> AsyncGenerator[Summary, None]:
         """Yield a run as it stands and at each change, until it stops."""
         summary = await self.get(run_id)
+        while summary.state.active and run_id not in self._live:  # Another process drives its file.
+            yield summary
+            await asyncio.sleep(1)
+            summary = await self.get(run_id)
         if run := self._live.get(run_id):
             async for summary in run.follow():
                 yield summary
@@ -265,7 +270,9 @@ class Controller:
     def _activate(self, summary: Summary) -> Summary:
         """Queue a recorded run. Until its turn, its file says what a crash would leave true."""
         run_id = summary.run_id
-        summary = replace(summary, state=RunState.QUEUED, message="")
+        summary = replace(
+            summary, state=RunState.QUEUED, message="", unobserved_fraction=None, warnings=()
+        )
         self._last_stops.pop(run_id, None)
         if summary.sensor == DIAL_IN:
             self._live[run_id] = DialInRun(

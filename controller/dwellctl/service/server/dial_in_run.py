@@ -23,7 +23,7 @@ Value = TypeVar("Value")
 
 
 class DialInRun(LiveRun):
-    """Callers hold the run's lock. Its loop is loaded at the first call, and freed when it stops."""
+    """Callers hold the run's lock. Its loop is in memory from the first call to the stop."""
 
     def __init__(
         self,
@@ -116,8 +116,8 @@ class DialInRun(LiveRun):
         except Exception as error:
             summary = broken_by(error, self.summary)
         self._thread.shutdown(wait=False)
-        log.info("run %s: %s", run_id, f"{summary.state} {summary.message}".strip())
         self._publish(summary)
+        log.info("run %s: %s", run_id, f"{summary.state} {summary.message}".strip())
 
     def _expect_call(self, allocation: Allocation | None) -> None:
         """Interrupt the run, and so free its memory, if the sensor stays away too long."""

@@ -54,6 +54,8 @@ class LiveRun(ABC):
         return self.summary
 
     def _publish(self, summary: Summary) -> None:
+        if summary.state.active:  # Warnings are drawn up at a stop, and go stale after it.
+            summary = replace(summary, warnings=())
         before, self.summary = self.summary, summary
         if summary != before:
             self._changed.set()

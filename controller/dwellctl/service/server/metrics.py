@@ -1,4 +1,4 @@
-"""Prometheus metrics. Labels are the operator's sensor names and our own words, never a client's."""
+"""Prometheus metrics. Labels are the operator's sensor names or our own words, never a client's."""
 
 from collections import Counter as Tally
 from collections.abc import Callable, Iterable, Iterator

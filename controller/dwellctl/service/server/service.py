@@ -27,8 +27,7 @@ from dwellctl.service.server.start import start_run
 SERVICE = pb.DESCRIPTOR.services_by_name["ControllerService"]
 
 _PAGE_SIZE = 100
-_MAX_INSTANCE_FINAL = (pb.RUN_STATE_CANCELLED, pb.RUN_STATE_COMPLETED)
-_LENGTH = 200
+_MAX_INSTANCE_LENGTH = 200
 # A retry must get past a try that hangs on a dead link, and each holds a stage's returns.
 _TELLS_PER_RUN = 2
 _FINAL = (pb.RUN_STATE_CANCELLED, pb.RUN_STATE_COMPLETED)
@@ -147,7 +146,8 @@ class Service:
 
     async def _fetch_run_file(self, call: Call) -> None:
         controller, request = self._controller, await call.first()
-        with await controller.slowly(controller.store.snapshot, request.run_id) as file:
+        summary = await controller.get(request.run_id)
+        with await controller.slowly(controller.store.snapshot, summary) as file:
             while data := await controller.quickly(file.read, MAX_CHUNK_BYTES):
                 await call.send(pb.FetchRunFileResponse(data=data))
 

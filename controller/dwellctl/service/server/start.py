@@ -1,5 +1,6 @@
 """StartRun: limits are checked from the first message, before any array is read or fetched."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
@@ -53,12 +54,17 @@ async def start_run(controller: Controller, call: Call) -> Summary:
     controller.capacity.check_grid(shape)
     check_shape("the grid", shape)
 
-    async with controller.workspace.room_for(shape):
+    # Uploads have room of their own, so that a slow one delays nothing but other large uploads.
+    uploads = run.settings.arrays or run.dial_in.arrays
+    async with controller.uploads.room_for(shape if uploads else (0,)):
         settings, description = await _read_arrays(call, run, shape)
-        if lane is not None:
-            describe = partial(lane.sensor.describe, max_cells=controller.capacity.cells)
-            description = await _enquire(lane, describe)
-        return await controller.start(run_id, sensor, description, settings)
+        async with controller.workspace.room_for(shape):
+            if lane is not None:
+                describe = partial(lane.sensor.describe, max_cells=controller.capacity.cells)
+                description = await _enquire(lane, describe)
+            if call.abandoned:
+                raise StatusError(grpc.StatusCode.CANCELLED, "the client left before the run began")
+            return await controller.start(run_id, sensor, description, settings)
 
 
 async def _read_arrays(
@@ -72,7 +78,9 @@ async def _read_arrays(
         if message.HasField("settings_chunk"):
             arrays.add(message.settings_chunk)
         elif message.HasField("description_chunk") and described is not None:
-            described.add(message.description_chunk)
+            chunk = message.description_chunk
+            check_shape(chunk.name[:40], tuple(chunk.shape[:3]), math.prod(shape))
+            described.add(chunk)
         else:
             raise ContractError(_OUT_OF_PLACE)
     settings = decode_settings(run.settings, arrays.finish())

@@ -105,7 +105,7 @@ class Store:
             return file.summary()
 
     def page(self, size: int, token: str) -> tuple[list[Summary], str]:
-        """Up to `size` runs, newest first, after the place that `token` marks; and the next token."""
+        """Up to `size` runs, newest first, from where `token` left off; and the next token."""
         places = sorted(((when, run_id) for run_id, when in self._scan().items()), reverse=True)
         if token:
             when, _, run_id = token.partition("/")
@@ -117,12 +117,17 @@ class Store:
         found = [summary for _, run_id in places[:size] if (summary := self._readable(run_id))]
         return found, "{!r}/{}".format(*places[size - 1]) if len(places) > size else ""
 
-    def snapshot(self, run_id: str) -> IO[bytes]:
+    def snapshot(self, run: Summary) -> IO[bytes]:
         """A self-contained copy of a run's file, open for reading, that goes when it is closed."""
         with tempfile.TemporaryDirectory(dir=self._scratch, ignore_cleanup_errors=True) as folder:
             copy = Path(folder, "run")
-            with self.open(run_id) as file:
+            with self.open(run.run_id) as file:
                 file.copy_to(copy)
+            if run.state.active:
+                with RunFile.open(copy, drive=True) as file:
+                    if not file.summary().state.final:
+                        note = f"this is a snapshot, taken while the run was {run.state}"
+                        file.set_state(RunState.INTERRUPTED, note)
             return copy.open("rb")  # An open file outlives its name.
 
     def spool(self) -> IO[bytes]:
