@@ -53,13 +53,17 @@ class Recording:
     score: Score | None
 
 
-def final_weight(stages: int) -> float:
-    """The last stage's claim on the page's size, where each earlier stage has 1."""
-    return max(1.4, 0.3 * stages)
+def record(
+    file: RunFile,
+    truth: Truth | None,
+    allowance: Allowance,
+    final_weight: float,
+    like: Packed | None = None,
+) -> Recording:
+    """Replay `file`, packing each stage's grids within `allowance`.
 
-
-def record(file: RunFile, allowance: Allowance, truth: Truth | None) -> Recording:
-    """Replay `file`, packing each stage's grids within `allowance`."""
+    The last stage has `final_weight` where each other has 1, and the resolution of `like`.
+    """
     description, replay = file.description(), Replay(file)
     loop, stages = replay.loop, len(replay.summary.stages)
     shape = grid_shape(description.shape)
@@ -68,22 +72,23 @@ def record(file: RunFile, allowance: Allowance, truth: Truth | None) -> Recordin
             f"the true scene is {truth.values.shape[0]} x {truth.values.shape[1]} but the run's "
             f"grid is {shape[0]} x {shape[1]}: give the scene, and any --crop, that the sensor had"
         )
-    frames, lit, tiles, detections = [], [], [], None
+    frames, lit, detections = [], [], None
     for number, _ in enumerate(replay, 1):
         assert replay.allocation is not None
         spent = _spent(replay.allocation, replay.returns)
         replay.allocation = replay.returns = None
         layers = _layers(loop, description, spent)
-        weight, most_cells = 1.0, EARLIER_CELLS
-        if number == stages:
-            weight, most_cells = final_weight(stages), FINAL_CELLS
+        if number < stages:
+            frame = allowance.pack(layers, shape, weight=1, most_cells=EARLIER_CELLS)
+        else:
             layers["image"] = replace(layers["image"], levels=FINAL_LEVELS)
             if description.radar and loop.probability() is not None:
                 detections = loop.detections()
             tiles = _tiles(_total(loop, description), detections or [])
-        frames.append(
-            allowance.pack(layers, shape, weight=weight, most_cells=most_cells, tiles=tiles)
-        )
+            frame = allowance.pack(
+                layers, shape, weight=final_weight, most_cells=FINAL_CELLS, tiles=tiles, like=like
+            )
+        frames.append(frame)
         lit.append(int(np.count_nonzero(spent)) / _cells_with_data(description))
         del layers, spent
     summary = replayed(replay, file)[1]

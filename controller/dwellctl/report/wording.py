@@ -39,7 +39,7 @@ def describe(run: Recording, label: str) -> dict[str, Any]:
         "detections": [
             (
                 *(f"{found.row:.1f}", f"{found.column:.1f}", _size((found.rows, found.columns))),
-                *(f"{found.brightness:.4g}", percent(found.relative_error)),
+                *(_number(found.brightness), percent(found.relative_error)),
                 f"{found.confidence:.2f}",
             )
             for found in (run.detections or [])[:MAX_DETECTIONS]
@@ -100,6 +100,10 @@ def percent(share: float) -> str:
     """A share, with a decimal where whole percents would hide it."""
     near_an_end = 0 < share < 0.0995 or 0.995 < share < 0.9999
     return f"{share:.{int(near_an_end)}%}" if math.isfinite(share) else NOTHING
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.4g}"
 
 
 def _seconds(value: float) -> str:
@@ -227,7 +231,7 @@ def _priors(priors: Priors) -> list[tuple[str, str]]:
         "noise variance at unit effort": priors.noise_variance,
         "sparsity": priors.sparsity,
     }
-    return [(name, f"{value:.4g}") for name, value in values.items() if value is not None]
+    return [(name, _number(value)) for name, value in values.items() if value is not None]
 
 
 def _pairs(values: dict[str, Any]) -> list[tuple[str, str]]:

@@ -21,7 +21,6 @@ from dwellctl.report.recording import (
     FINAL_CELLS,
     FINAL_LEVELS,
     Recording,
-    final_weight,
     grid_shape,
     record,
     sample,
@@ -33,6 +32,8 @@ from dwellctl.sar.score import Score
 MAX_BYTES = 15_000_000
 #: What is kept back for the page's code, and for the text of a run and of each of its stages.
 _PAGE_BYTES, _RUN_BYTES, _STAGE_BYTES = 100_000, 400_000, 2_500
+#: About what a last stage takes for each cell, and the share of that which its image takes.
+_FINAL_CELL_BYTES, _REFERENCE_SHARE = 3.0, 0.7
 MAX_RUNS, MAX_BOXES = 12, 5000
 _SCRIPTS = ("raster.js", "view.js", "panel.js", "controls.js")
 
@@ -66,10 +67,18 @@ def write_comparison(
         raise InputError(f"{len(run_files)} runs are too many to compare: give at most {MAX_RUNS}")
     with ExitStack() as stack:
         opened = {label: stack.enter_context(RunFile.open(at)) for label, at in run_files.items()}
-        allowance = _allowance(list(opened.values()), truth)
-        runs = {label: record(file, allowance, truth) for label, file in opened.items()}
+        allowance, final_weight = _allowance(list(opened.values()), truth)
+        runs: dict[str, Recording] = {}
+        # Block means are smoother than cells, so a fair wipe needs all final images shrunk alike.
+        like = None
+        for label, file in reversed(opened.items()):
+            run = record(file, truth, allowance, final_weight, like)
+            like = like or (run.frames[-1]["image"] if run.frames else None)
+            runs = {label: run} | runs
     last = list(runs.values())[-1]
-    references = _references(runs, truth, allowance) if truth and last.frames else {}
+    references = {}
+    if truth and last.frames:
+        references = _references(runs, truth, allowance, _REFERENCE_SHARE * final_weight)
     limits, in_db = _limits(sample(truth.values) if truth and last.summary.radar else None, last)
     wipes, wipe = _wipes(runs, references)
     data = {
@@ -99,7 +108,8 @@ def write_comparison(
     write_bytes(path, page.encode(errors="replace"))
 
 
-def _allowance(opened: list[RunFile], truth: Truth | None) -> Allowance:
+def _allowance(opened: list[RunFile], truth: Truth | None) -> tuple[Allowance, float]:
+    """The page's room for grids, and a last stage's claim on it where any other stage has 1."""
     summaries = [file.summary() for file in opened]
     for file, summary in zip(opened, summaries, strict=True):
         if (summary.shape, summary.radar) != (summaries[0].shape, summaries[0].radar):
@@ -109,17 +119,18 @@ def _allowance(opened: list[RunFile], truth: Truth | None) -> Allowance:
             )
     stages = [len(summary.stages) for summary in summaries]
     text = _PAGE_BYTES + sum(_RUN_BYTES + _STAGE_BYTES * count for count in stages)
-    weight = sum(count - 1 + final_weight(count) for count in stages if count)
-    references = 2 * _reference_weight(stages[-1]) if truth else 0
-    return Allowance(max(MAX_BYTES - text, 0), weight + references)
-
-
-def _reference_weight(stages: int) -> float:
-    return 0.6 * final_weight(stages)
+    room = max(MAX_BYTES - text, 1)
+    references = 0 if not truth else 2 - any(each.policy == "uniform" for each in summaries)
+    finals = len(stages) + _REFERENCE_SHARE * references
+    earlier = sum(max(count - 1, 0) for count in stages)
+    wanted = finals * _FINAL_CELL_BYTES * math.prod(summaries[0].shape) / room
+    share = min(wanted, 0.45 if finals == 1 else 0.7)
+    final_weight = max(earlier * share / (1 - share) / finals, 1.4)
+    return Allowance(room, earlier + finals * final_weight), final_weight
 
 
 def _references(
-    runs: Mapping[str, Recording], truth: Truth, allowance: Allowance
+    runs: Mapping[str, Recording], truth: Truth, allowance: Allowance, weight: float
 ) -> dict[str, dict[str, Packed]]:
     """Images to wipe against: the truth and, if no run was uniform, a simulated one."""
     last = list(runs.values())[-1]
@@ -132,9 +143,8 @@ def _references(
         label: allowance.pack(
             {"image": Layer(image.view, FINAL_LEVELS, peak=not last.summary.radar)},
             grid_shape(image.shape),
-            weight=_reference_weight(len(last.frames)),
+            weight=weight,
             most_cells=FINAL_CELLS,
-            # Block means are smoother than cells, so a fair wipe needs the same blocks.
             like=last.frames[-1]["image"],
         )
         for label, image in images.items()

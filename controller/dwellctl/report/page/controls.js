@@ -133,8 +133,9 @@ class Viewer {
     byId("shrunk").textContent = frame.note;
     byId("image").classList.toggle("wiping", Boolean(other));
     byId("image").style.setProperty("--wipe", `${100 * wipe}%`);
-    byId("left-name").textContent = byId("against").selectedOptions[0].textContent;
-    byId("right-name").textContent = data.runs[this.run].label;
+    const named = (name, raster) => (other && other.step !== image.step && raster.step > 1 ? `${name} (at 1/${raster.step})` : name);
+    byId("left-name").textContent = named(byId("against").selectedOptions[0].textContent, other);
+    byId("right-name").textContent = named(data.runs[this.run].label, image);
     for (const row of all("[data-action=stage]")) row.setAttribute("aria-current", Number(row.dataset.value) === stage);
     this.draw();
     byId("viewer").dataset.showing = `${this.run}:${stage}`;
