@@ -2,6 +2,8 @@
 
 Add `pytest_plugins = ["sim_radar.testing"]` to the top conftest.py, or import the fixtures by name
 into a test module; `controller` needs `simulator` to be imported too.
+
+PYTEST_DONT_REWRITE, or pytest warns when this module is both imported and named as a plugin.
 """
 
 from collections.abc import Callable, Iterator

@@ -1,7 +1,7 @@
 """SensorService over gRPC, for any `Sensor`."""
 
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Self
@@ -77,11 +77,18 @@ class SensorServicer(sensor_pb2_grpc.SensorServiceServicer):
                     return
             if stage.failure:
                 raise StatusError(grpc.StatusCode.ABORTED, stage.failure)
-            answer: Iterable[Message] = stage.answer
-            if not compact:
-                returns = wire.decode_returns(answer, self._description.shape)
-                answer = wire.encode_returns(returns, compact=False)
-            yield from wire.wrap(pb.AcquireResponse, answer)
+            yield from wire.wrap(
+                pb.AcquireResponse, stage.answer if compact else self._plain(stage)
+            )
+
+    def _plain(self, stage: Stage) -> Iterator[Message]:
+        try:
+            returns = wire.decode_returns(stage.answer, self._description.shape)
+        except ContractError as error:
+            # INVALID_ARGUMENT would tell the caller that nothing fired.
+            failure = f"stage {stage.number} failed in the sensor: {error}"
+            raise StatusError(grpc.StatusCode.ABORTED, failure) from None
+        return wire.encode_returns(returns, compact=False)
 
     def _start(self, parts: Iterator[Message], context: grpc.ServicerContext) -> tuple[Stage, bool]:
         """Read a request; return its stage, and whether the caller reads compact arrays."""

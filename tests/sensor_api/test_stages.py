@@ -3,6 +3,7 @@
 import dataclasses
 import threading
 
+import grpc
 import numpy as np
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
@@ -11,7 +12,16 @@ from dwell_api import DwellError, InputError, Returns, wire
 from dwell_api.sensor_server import MAX_STREAMS
 from dwell_api.stages import Capacity, StageKeeper
 from dwell_api.status import StatusError
-from tests.sensor_api.bench import PATIENCE_S, SHAPE, Counter, calling, refusal, serving, stage
+from tests.sensor_api.bench import (
+    PATIENCE_S,
+    SHAPE,
+    Caller,
+    Counter,
+    calling,
+    refusal,
+    serving,
+    stage,
+)
 
 
 @pytest.fixture
@@ -158,6 +168,13 @@ def test_a_failed_stage_stays_failed_and_the_sensor_goes_on(sensor, caller, outc
     assert caller.acquire(stage(number=2)).pulses.all()
 
 
+def test_misshapen_returns_are_never_reported_as_a_stage_that_did_not_fire(sensor, caller):
+    sensor.acquire = lambda allocation: Returns(means=np.ones((2, 2)))
+    messages = caller.messages(stage())
+    messages[0].allocation.reads_compact_arrays = False
+    assert refusal(list, caller.stub.Acquire(iter(messages)))[0] == "ABORTED"
+
+
 def test_a_stage_that_the_sensor_declines_costs_nothing(sensor, caller):
     def decline(allocation):
         raise InputError("the magnetron is cold: wait a minute")
@@ -258,3 +275,17 @@ def test_a_sensor_that_must_forget_runs_becomes_a_new_instance():
     with pytest.raises(StatusError, match="restarted"):
         bench.start("a", former)
     bench.keeper.close()
+
+
+def test_a_large_plain_stage_passes_a_stock_clients_size_limit():
+    shape = (2048, 2048)
+    pulses = np.random.default_rng(0).integers(0, 3, shape, np.uint8)
+    with Counter(shape).start() as server:
+        options = [("grpc.enable_http_proxy", 0)]
+        with grpc.insecure_channel(server.address, options) as channel:
+            caller = Caller(channel)
+            caller.reserve()
+            messages = caller.messages(stage(pulses=pulses, shape=shape), compact=False)
+            messages[0].allocation.reads_compact_arrays = False
+            returns = caller.read(caller.stub.Acquire(iter(messages)))
+    assert np.array_equal(returns.pulses, pulses) and np.array_equal(returns.means, pulses > 0)
