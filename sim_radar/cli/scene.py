@@ -73,6 +73,7 @@ def _to_text(facts: dict[str, Any], scene: Scene) -> str:
     if scene.stored_shape != scene.values.shape:
         shape += ", cropped from {} x {}".format(*scene.stored_shape)
     gaps = facts["no_data"]
+    cells = "1 cell" if gaps == 1 else f"{gaps:,} cells"
     lines = [
         ("file", facts["file"]),
         ("format", scene.format + (f", variable {scene.variable}" if scene.variable else "")),
@@ -81,7 +82,7 @@ def _to_text(facts: dict[str, Any], scene: Scene) -> str:
         ("scale", SCALE_WORDS[scene.scale]),
         ("range", "{min:.6g} to {max:.6g}, mean {mean:.6g}".format(**facts)),
         ("brightest", "row {max_row}, column {max_col}".format(**facts)),
-        ("no-data", f"{gaps:,} cells ({gaps / scene.values.size:.1%})" if gaps else "none"),
+        ("no-data", f"{cells} ({100 * gaps / scene.values.size:.3g}%)" if gaps else "none"),
         ("georeference", _georeference_to_text(scene.georeference)),
         *(("note", note) for note in scene.notes),
     ]

@@ -19,6 +19,10 @@ WORST_TINT = 0.1
 MEAN_TINT = 0.015
 
 
+class SeveralBandsError(InputError):
+    """The raster is not one grey image, and no band was chosen."""
+
+
 class Layout:
     """A raster seen as bands x rows x columns, with the window that is to be read."""
 
@@ -32,7 +36,7 @@ class Layout:
         self.shape = tuple(span.stop - span.start for span in self.window)
         decoded = self.shape if raster.windowed else self.full_shape
         if math.prod(decoded) > MAX_CELLS:
-            fix = "" if raster.windowed else "save it as tiled TIFF, NPY or HDF5, then "
+            fix = "" if raster.windowed else "save it as TIFF, NPY, MAT or HDF5, then "
             raise InputError(
                 f"{shape_to_text(decoded)} is too large, over the limit of {MAX_CELLS:,} cells: "
                 f"{fix}take a smaller window with --crop"
@@ -47,6 +51,13 @@ class Layout:
         kept = [axis for axis in self.axes if axis is not None]
         block = np.moveaxis(self.raster.read(index), kept, range(len(kept)))
         return block.reshape(stop - start, *self.shape)
+
+
+def image_shape(raster: Raster) -> tuple[int, ...]:
+    """Return the rows and columns of the whole image."""
+    return tuple(
+        1 if axis is None else raster.shape[axis] for axis in _find_axes(raster, False)[1:]
+    )
 
 
 def _find_axes(raster: Raster, stack: bool) -> tuple[int | None, int | None, int]:
@@ -91,7 +102,9 @@ def read_plane(layout: Layout, band: int | str | None, *, any_colour: bool = Fal
     raster, count = layout.raster, layout.bands - layout.raster.alpha
     valid = raster.valid(layout.window) if raster.valid else None
     if band is None and count > 4:
-        raise InputError(f"it has {count} bands: {_offer_bands(layout)}")
+        raise SeveralBandsError(
+            f"it has {count} bands of {shape_to_text(layout.full_shape)}: {_offer_bands(layout)}"
+        )
     first, last = (0, count) if band is None else _find_band(layout, str(band))
     with_alpha = raster.alpha and last <= count
     block = layout.read(first, layout.bands if with_alpha else last)
@@ -101,6 +114,9 @@ def read_plane(layout: Layout, band: int | str | None, *, any_colour: bool = Fal
     if with_alpha:
         valid = block[-1] != 0 if valid is None else valid & (block[-1] != 0)
     if len(channels) == 1:
+        if layout.bands > 1 + raster.alpha:
+            size = shape_to_text(layout.full_shape)
+            raster.notes.append(f"band {first + 1} is read, of {layout.bands} that are each {size}")
         return Plane(channels[0], valid, first)
     if band is not None:
         raster.notes.append("its two bands are taken as I and Q")
@@ -158,7 +174,7 @@ def _to_grey(layout: Layout, channels: NDArray[Any], valid: Mask | None) -> NDAr
         raster.notes.append(f"its {len(channels)} equal channels are taken as grey")
         return channels[0]
     if len(channels) != 3 or channels.dtype.kind != "u":
-        raise InputError(f"it has {len(channels)} bands that differ: {_offer_bands(layout)}")
+        raise SeveralBandsError(f"it has {len(channels)} bands that differ: {_offer_bands(layout)}")
     worst = total = brightest = 0
     for part in strips(*layout.shape):
         red, green, blue = channels[:, part] * (True if valid is None else valid[part])
@@ -171,7 +187,7 @@ def _to_grey(layout: Layout, channels: NDArray[Any], valid: Mask | None) -> NDAr
         return channels[0]
     slight = worst <= WORST_TINT * brightest and total <= MEAN_TINT * brightest * channels[0].size
     if not slight or channels.itemsize > 1:
-        raise InputError(
+        raise SeveralBandsError(
             "it is in colour, and a false-colour picture does not hold the measured values: "
             f"give the grey original or, if each channel is an image, {_offer_bands(layout)}"
         )

@@ -128,4 +128,8 @@ def _sides(raster: Raster) -> list[int]:
 
 
 def _list(rasters: list[Raster]) -> str:
-    return listing([f"{r.name} ({shape_to_text(r.shape)} {r.type_name})" for r in rasters])
+    def shape(raster: Raster) -> str:
+        one_band = raster.band_axis == 2 and raster.shape[2] == 1
+        return shape_to_text(raster.shape[:2] if one_band else raster.shape)
+
+    return listing([f"{raster.name} ({shape(raster)} {raster.type_name})" for raster in rasters])

@@ -14,7 +14,7 @@ SMOOTHING = 1.0
 # Glints above this quantile of a target's cells are cut down, as they move with its heading.
 GLINT_QUANTILE = 0.9
 # The share of the masked targets that must cover a cell for it to be part of the template.
-COVER = 1 / 3
+COVER = 0.4
 EIGHT_NEIGHBOURS = np.ones((3, 3), bool)
 
 Cell = tuple[int, int]
@@ -23,10 +23,12 @@ Cell = tuple[int, int]
 def template_from_places(image: Floats, centres: Sequence[Cell], size: Cell) -> Floats:
     """Return the bright part of the mean of the windows about `centres`, with a peak of 1."""
     look = _smooth(_mean_window(image, centres, size))
-    if look.min() >= look.max() * (1 - 1e-6):
+    ground = np.median(np.concatenate([look[0], look[-1], look[:, 0], look[:, -1]]))
+    if look.max() <= ground * (1 + 1e-6):
         raise InputError("the window is flat: choose one that holds a target and some ground")
-    # Radar brightness spans decades, so target and ground part best on a near-log scale.
-    level = np.log(look + np.median(look[look > 0]))
+    # Brightness spans decades, so target and ground part best on a near-log scale. A shadow is
+    # raised to the ground, or it would be parted from the rest in the target's place.
+    level = np.log(np.maximum(look, ground) + np.median(look[look > 0]))
     bright = level > threshold_otsu(level)
     joined = ndimage.binary_closing(np.pad(bright, 1), EIGHT_NEIGHBOURS)[1:-1, 1:-1]
     pieces, _ = ndimage.label(joined, EIGHT_NEIGHBOURS)

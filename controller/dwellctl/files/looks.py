@@ -52,6 +52,7 @@ def read_looks(
         if not mapped:
             check_decodable((layout.bands, *layout.shape), "it")
         stored = layout.read(0, layout.bands)
+        mapped = mapped and not any((look == np.inf).any() for look in stored)
         values = stored if mapped else np.empty(stored.shape, np.float32)
         scratch = np.empty(layout.shape, np.float32)
         valid = raster.valid(layout.window) if raster.valid else None

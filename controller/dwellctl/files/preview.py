@@ -17,7 +17,7 @@ MAX_SAMPLES = 2**18
 # The brightest cells saturate, or one glint would darken the whole picture.
 WHITE_QUANTILE = 0.999
 # The grey, from 0 to 1, to which gamma lifts the typical cell of a heavy-tailed scene.
-TYPICAL_GREY = 0.2
+TYPICAL_GREY = 0.16
 MIN_GAMMA = 0.2
 
 

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from dwell_api.errors import InputError
 from dwell_api.model import Floats, Georeference, Mask
-from dwellctl.files.bands import Layout, Plane, read_plane
+from dwellctl.files.bands import Layout, Plane, SeveralBandsError, image_shape, read_plane
 from dwellctl.files.choose import Role, open_raster, printable
 from dwellctl.files.geotiff import shift_georeference
 from dwellctl.files.options import ReadOptions, Window
@@ -18,6 +18,9 @@ from dwellctl.files.raster import Raster, shape_to_text
 from dwellctl.files.values import convert, is_complex
 
 logger = logging.getLogger(__name__)
+
+# A mask that marks more of its cells than this may have been drawn black on white.
+MOSTLY = 0.8
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -99,11 +102,12 @@ def read_mask(
     size is cropped with it.
     """
     with open_raster(path, None, "mask") as (_, raster):
-        crop = scene.window if scene and _full_shape(raster) == scene.stored_shape else None
-        layout = Layout(raster, crop)
-        shape = _fit_shape(layout, scene.values.shape if scene else shape)
-        plane = read_plane(layout, None, any_colour=True)
-        mask = _to_mask(raster, plane)
+        whole = scene is not None and image_shape(raster) == scene.stored_shape
+        layout = Layout(raster, scene.window if scene and whole else None)
+        shape = _fit_shape(layout, scene.values.shape if scene else shape or layout.shape)
+        mask = _to_mask(raster, _read_only_plane(layout, "mask"))
+        if MOSTLY < mask.mean() < 1:
+            raster.warnings.append(f"it marks {mask.mean():.1%} of the cells: is it inverted?")
         log_warnings(path, raster)
         return mask.reshape(shape)
 
@@ -142,22 +146,21 @@ def log_warnings(path: str | Path, raster: Raster) -> tuple[str, ...]:
     return warnings
 
 
-def _read_values(layout: Layout, role: Role, scale: str | None = None) -> Floats:
-    """Read signed values with 0 for no-data, for a role that has no --band to offer."""
+def _read_only_plane(layout: Layout, role: Role) -> Plane:
+    """Read the plane of a file for which there is no --band to offer."""
     try:
-        plane = read_plane(layout, None)
-    except InputError as error:
-        if "--band" not in str(error):
-            raise
+        return read_plane(layout, None, any_colour=role == "mask")
+    except SeveralBandsError:
         raise InputError(f"it has colours or bands: save the {role} as one grey image") from None
+
+
+def _read_values(layout: Layout, role: Role, scale: str | None = None) -> Floats:
+    """Read signed values, with 0 where there is no data."""
+    plane = _read_only_plane(layout, role)
     values = np.empty(layout.shape, np.float32)
     convert(layout.raster, plane, ReadOptions(scale=scale), values, signed=True)
     values[np.isnan(values)] = 0
     return values
-
-
-def _full_shape(raster: Raster) -> tuple[int, int]:
-    return Layout(raster, (slice(0, 1), slice(0, 1))).full_shape
 
 
 def _fit_shape(layout: Layout, shape: tuple[int, ...] | None) -> tuple[int, ...]:

@@ -49,7 +49,7 @@ def convert(
             if power:
                 values = values.real**2 + values.imag**2
             if np.fmax.reduce(values, axis=None) == math.inf:
-                infinite += np.count_nonzero(values == math.inf)
+                infinite += int(np.count_nonzero(values == math.inf))
                 values[values == math.inf] = np.nan
             lowest = min(lowest, float(np.fmin.reduce(values, axis=None)))
             if not power:

@@ -20,11 +20,14 @@ FORMATS = (
     (rb"II[*+]\0|MM\0[*+]", "TIFF", "tiff"),
     (rb"\x93NUMPY", "NPY", "npy"),
     (rb"PK\x03\x04|PK\x05\x06", "NPZ", "npz"),
-    (rb"MATLAB 7\.3 MAT", "MAT v7.3", "hdf5"),
+    (rb"MATLAB 7\.\d MAT", "MAT v7.3", "hdf5"),
     (rb"MATLAB 5\.0 MAT|[ -~]{4}.{120}(\0\x01IM|\x01\0MI)", "MAT v5", "mat5"),
     (rb"\x89HDF", "HDF5", "hdf5"),
     (rb"\s*\[PhoenixHeaderVer", "MSTAR", "mstar"),
     (rb"NITF0|NSIF0", "SICD", "sicd"),
+    # It has no magic: a type, rows, columns, a complex flag, and a name after its length.
+    (rb"[\0-\x34]\0{3}.{8}[\0\1]\0{3}[\2-\x40]\0{3}[A-Za-z]\w*\0", "MAT v4", "mat4"),
+    (rb"\0\0[\3\4].{9}\0{3}[\0\1]\0{3}[\2-\x40][A-Za-z]\w*\0", "MAT v4", "mat4"),
 )
 
 CONVERT = "save the image as TIFF or NPY"

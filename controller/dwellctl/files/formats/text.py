@@ -31,9 +31,9 @@ BINARY = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 COMMENT = re.compile(r"\s*(#(?!N/A|DIV|NUM|VALUE|REF|NAME|NULL)|%|//)")
 ESRI_NO_DATA = re.compile(r"\s*nodata_value\s+(-?\d+(\.\d*)?(e[-+]?\d+)?)\s*", re.IGNORECASE)
 BRACKETED = re.compile(r"\s*(\w+\s*=\s*)?\[(?=[\s\[]*([-+.\d]|nan|null|$))", re.IGNORECASE)
+INTEGER_PAIR = re.compile(r"-?\d+,\d+")
 UNKNOWN = (
-    "it is in no format that can be read: save it as PNG, TIFF, NPY, NPZ, MAT (-v6 or later), "
-    "HDF5, SICD or CSV"
+    "it is in no format that can be read: save it as PNG, TIFF, NPY, NPZ, MAT, HDF5, SICD or CSV"
 )
 
 Line = tuple[int, str]
@@ -46,7 +46,14 @@ def list_rasters(file: BinaryIO, closer: ExitStack) -> list[Raster]:
         raise InputError("it holds several Octave variables: save them with -v7, or save one")
     no_data = [float(match[1]) for _, text in lines[:10] if (match := ESRI_NO_DATA.fullmatch(text))]
     lines = _unbracket([line for line in lines if not COMMENT.match(line[1])])
+    notes: list[str] = []
+    warnings: list[str] = []
     separator = _choose_separator(lines)
+    if separator == "," and all(INTEGER_PAIR.fullmatch(text) for _, text in lines):
+        if any(re.search(r",0\d", text) for _, text in lines):
+            separator = ";"
+        else:
+            warnings.append("it is read as two columns: if it has decimal commas, make them points")
     rows, cells = [], 0
     for number, text in lines:
         fields = _split(text, separator)
@@ -55,8 +62,6 @@ def list_rasters(file: BinaryIO, closer: ExitStack) -> list[Raster]:
             raise InputError(f"it is too large, over the limit of {MAX_CELLS:,} cells: use NPY")
         rows.append(Row(number, "\t".join(fields)))
     del lines
-    notes: list[str] = []
-    warnings: list[str] = []
     values = rows_to_array(trim_table(rows, separator, notes, warnings), separator, notes)
     return [
         Raster(
@@ -107,13 +112,13 @@ def _guess_encoding(head: bytes) -> str:
 def _unbracket(lines: list[Line]) -> list[Line]:
     """Make plain rows of a matrix written as in MATLAB, Python or JSON."""
     start = BRACKETED.match(lines[0][1]) if lines else None
-    if not start or not any("]" in text for _, text in lines[-1:]):
-        if start:
-            raise InputError("its brackets are not closed, so it is truncated: save it again")
+    if not start:
         return lines
+    if "]" in lines[0][1] and not lines[-1][1].rstrip("; ").endswith("]") and len(lines) > 1:
+        return lines  # A title, such as "[2024] pass 3".
     whole = "\n".join(text for _, text in lines)[start.end() :]
     if whole.count("[") + 1 != whole.count("]") or re.search(r"\[\s*\[", whole):
-        raise InputError("its brackets are not those of one whole matrix: save it again, as CSV")
+        raise InputError("its brackets are truncated, or not one matrix's: save it again, as CSV")
     rows = re.split(r"\]" if "[" in whole else r"[;\n\]]", whole)
     texts = (" ".join(re.sub(r"[\[,;]", " ", row).split()) for row in rows)
     return list(enumerate(filter(None, texts), 1))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dwell_api.errors import InputError
 
-MISSING = ("", "-", "--", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "+nan", "null", "none")
+MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "+nan", "null", "none")
 WORDS = {
     **dict.fromkeys((*MISSING, "-nan(ind)", "1.#qnan", "-1.#ind"), math.nan),
     **dict.fromkeys(("inf", "+inf", "infinity", "1.#inf", "\u221e"), math.inf),
@@ -18,7 +18,8 @@ WORDS = {
     "true": 1.0,
     "false": 0.0,
 }
-MINUS_SIGNS = str.maketrans("\u2212\u2013", "--")
+# Typeset minus signs, and the full-width forms of East Asian keyboards.
+PLAIN_FORMS = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + ord(char): char for char in "+-.0123456789"}
 # A space or an apostrophe between groups of three digits.
 SPACED_GROUPS = re.compile(r"(?<![^\t+-])\d{1,3}([ '\u2019\xa0\u202f\u2009]\d{3})+(?!\d)")
 _DIGITS = r"(\d+([.,]\d+)*\.?|[.,]\d+)([ed][-+]?\d+)?"
@@ -70,9 +71,9 @@ def rows_to_array(rows: list[Row], separator: str, notes: list[str]) -> NDArray[
 
 
 def _tidy(text: str, separator: str) -> str:
-    """Make minus signs plain, and close up digits that are grouped by spaces or apostrophes."""
+    """Make signs and digits plain, and close up digits grouped by spaces or apostrophes."""
     if not text.isascii():
-        text = text.translate(MINUS_SIGNS)
+        text = text.translate(PLAIN_FORMS)
     # Between commas, "5 200" is more likely the middle of "1,5 200,5".
     if not text.isascii() or "'" in text or (" " in text and separator != ","):
         text = SPACED_GROUPS.sub(lambda match: re.sub(r"\D", "", match[0]), text)

@@ -15,12 +15,13 @@ POINT_HEADINGS = re.compile(
 )
 # A first row or column of 0, 1, 2... this long is no accident; from half of it, it may not be.
 SURE_COUNT = 8
-TESTED_FIELDS = 50
+TESTED_FIELDS = 20
 
 
 def trim_table(rows: list[Row], separator: str, notes: list[str], warnings: list[str]) -> list[Row]:
     """Return the matrix alone, as rows of equal width, and note what was left out."""
     numeric = [place for place, row in enumerate(rows) if _is_numeric(row, separator)]
+    numeric = numeric or [place for place, row in enumerate(rows) if _has_numbers(row, separator)]
     if not numeric:
         raise InputError("it is text with no matrix of numbers in it: give an image or a matrix")
     width = _usual_width([rows[place] for place in numeric])
@@ -28,13 +29,16 @@ def trim_table(rows: list[Row], separator: str, notes: list[str], warnings: list
     start, stop = numeric[0], numeric[-1] + 1
     above = [row for row in rows[:start] if row.text.strip()]
     below = [row for row in rows[stop:] if row.text.strip()]
-    for row in above[-1:] + below:
-        if _is_damaged(row, width, separator):
+    whole = [row for row in above[-1:] if row.width == width and _has_numbers(row, separator)]
+    for row in whole + [row for row in below if _first(row)]:
+        if _is_damaged(row, separator):
             start, stop = min(start, rows.index(row)), max(stop, rows.index(row) + 1)
     if above and POINT_HEADINGS.fullmatch(above[-1].text):
         raise InputError("it lists points, not a matrix: save a line for each row of the image")
     if above:
-        notes.append(f"the text before line {rows[start].line} is left out")
+        doubtful = above[-1].width == width and _count_cells(above[-1], separator)[0]
+        tell = warnings if doubtful and _first(above[-1]) else notes
+        tell.append(f"the text before line {rows[start].line} is left out")
     if below:
         warnings.append(f"the text after line {rows[stop - 1].line} is left out")
     while start and not rows[start - 1].text.strip():
@@ -46,27 +50,33 @@ def trim_table(rows: list[Row], separator: str, notes: list[str], warnings: list
 
 
 def _count_cells(row: Row, separator: str) -> tuple[int, int]:
-    """Return how many of the first fields are numbers, and how many are text."""
-    fields = [field for field in row.text.split("\t", TESTED_FIELDS)[:TESTED_FIELDS] if field]
-    if not fields:
-        fields = row.text.strip("\t").split("\t", TESTED_FIELDS)[:TESTED_FIELDS]
-    numbers = sum(is_cell(field, separator) for field in fields if field)
-    return numbers, sum(map(bool, fields)) - numbers
+    """Return how many of the first fields are numbers, and how many are words."""
+    fields = row.text.lstrip("\t").split("\t", TESTED_FIELDS)[:TESTED_FIELDS]
+    words = [_is_word(field, separator) for field in fields if field]
+    return words.count(False), words.count(True)
+
+
+def _is_word(field: str, separator: str) -> bool:
+    """Whether a field is text. "(1.5)" and "5%" are not: they are numbers to complain of."""
+    return not is_cell(field, separator) and (
+        any(map(str.isalpha, field)) or not any(map(str.isdigit, field))
+    )
+
+
+def _has_numbers(row: Row, separator: str) -> bool:
+    numbers, words = _count_cells(row, separator)
+    return numbers > words
 
 
 def _is_numeric(row: Row, separator: str) -> bool:
     """Whether the row has numbers, and no text but perhaps a label."""
     numbers, words = _count_cells(row, separator)
-    return numbers > 0 and words <= (not is_cell(_first(row), separator))
+    return numbers > 0 and words <= _is_word(_first(row), separator)
 
 
-def _is_damaged(row: Row, width: int, separator: str) -> bool:
+def _is_damaged(row: Row, separator: str) -> bool:
     """Whether a line next to the matrix is a row of it with a mistake, and not a title."""
-    numbers, words = _count_cells(row, separator)
-    if _is_numeric(row, separator):
-        return False
-    starts_as_number = bool(_first(row)) and is_cell(_first(row), separator)
-    return numbers >= words and (row.width == width or starts_as_number)
+    return not _is_word(_first(row), separator) and not _is_numeric(row, separator)
 
 
 def _first(row: Row) -> str:
@@ -81,14 +91,15 @@ def _usual_width(rows: list[Row]) -> int:
 
 def _without_titles(rows: list[Row], numeric: list[int], width: int, separator: str) -> list[int]:
     """Drop first lines such as "Scene 12", and one that gives the matrix's size."""
-    labelled = not is_cell(_first(rows[numeric[-1]]), separator)
+    labelled = _is_word(_first(rows[numeric[-1]]), separator)
     for skipped, place in enumerate(numeric[:-1]):
         row = rows[place]
         size = sorted(row.fields[:3]) == sorted([str(len(numeric) - skipped - 1), str(width)])
         if is_cell(_first(row), separator):
             title = size and row.width != width
         else:
-            sparse = len(row.text.split()) <= max(2, width // 2)
+            most = max(1 + _is_word(_first(row), separator), (width - 1) // 2)
+            sparse = sum(map(bool, row.fields)) <= most
             title = row.width != width or (sparse and not labelled)
         if not title:
             return numeric[skipped:]
@@ -135,11 +146,11 @@ def _without_labels(
 ) -> list[Row]:
     """Drop a first row and a first column that only number or name the others."""
     width = rows[0].width
-    if width == 1 or len(rows) == 1 == is_cell(_first(rows[0]), separator):
+    if width == 1 or (len(rows) == 1 and not _is_word(_first(rows[0]), separator)):
         return rows
     top, side = rows[0].fields, [_first(row) for row in rows]
     rest = [_columns(row, 1, width) for row in rows]
-    named = not any(is_cell(label, separator) for label in side[1:] or side)
+    named = all(_is_word(label, separator) for label in side[1:] or side)
     if len(rows) > 1 and _is_corner(top, side, rows[1].fields, named):
         notes.append("the first row and the first column are taken as labels")
         return rest[1:]

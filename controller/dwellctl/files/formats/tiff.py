@@ -52,8 +52,8 @@ def list_rasters(file: BinaryIO, closer: ExitStack) -> list[Raster]:
         first.read = partial(_read_pages, [raster.read for raster in rasters])
         first.shape = (len(rasters), *first.shape[:2])
         # tifffile saves a rows x columns x bands array as a page for each row.
-        first.band_axis = None if tiff.is_shaped and first.shape[2] <= 4 else 0
-        first.packing = {band: raster.packing[0] for band, raster in enumerate(rasters)}
+        first.band_axis = None if tiff.is_shaped else 0
+        first.packing = {None: first.packing[0]}
         first.band_names = ()
         return [first]
     for number, raster in enumerate(rasters, 1):
@@ -206,11 +206,9 @@ def _decode(page: Page, number: int) -> NDArray[Any]:
     """Decode a strip or tile as samples x rows x columns. GDAL leaves out those with no data."""
     handle, size = page.parent.filehandle, page.databytecounts[number]
     handle.seek(page.dataoffsets[number])
+    data = handle.read(size) if size else None  # First, as `page.decode` may move the handle.
     segment, _, shape = page.decode(
-        handle.read(size) if size else None,
-        number,
-        jpegtables=page.jpegtables,
-        jpegheader=page.jpegheader,
+        data, number, jpegtables=page.jpegtables, jpegheader=page.jpegheader
     )
     if segment is None:
         with np.errstate(all="ignore"):

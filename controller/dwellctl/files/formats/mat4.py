@@ -1,0 +1,24 @@
+"""MAT v4, which some instruments still write, through SciPy."""
+
+from contextlib import ExitStack
+from functools import partial
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.io import loadmat, whosmat
+
+from dwellctl.files.raster import Index, Raster
+
+
+def list_rasters(file: BinaryIO, closer: ExitStack) -> list[Raster]:
+    """Describe the full numeric matrices."""
+    return [
+        Raster(name=name, shape=shape, dtype=np.dtype(float), read=partial(_read, file, name))
+        for name, shape, kind in whosmat(file)
+        if kind == "double"
+    ]
+
+
+def _read(file: BinaryIO, name: str, index: Index) -> NDArray[Any]:
+    return loadmat(file, variable_names=[name])[name][index]
