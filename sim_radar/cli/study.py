@@ -41,7 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "gaussian",
         "Gain in the paper's Gaussian model.",
         f"{_SEVERAL} The budget is 1 a cell unless --pulses is given. The policy is told the true "
-        "model unless --sparsity, --prior-mean, --prior-deviation or --noise-variance say otherwise.",
+        "model, except for what --sparsity, --prior-mean, --prior-deviation and "
+        "--noise-variance set.",
     )
     add = gaussian.add_argument_group("the truth").add_argument
     for flag, kind, default, metavar, about in (
@@ -112,7 +113,9 @@ def _add_trials(parser: argparse.ArgumentParser, trials: int | None) -> None:
         type=between(1, 10**7, int),
         default=trials,
         metavar="N",
-        help=f"how many (default: {trials})" if trials else "the most at any point, in either mode",
+        help=f"how many (default: {trials})"
+        if trials
+        else "at each point, up to the paper's number",
     )
     add(
         "--workers",
@@ -142,7 +145,9 @@ def _gaussian(args: argparse.Namespace, runner: Runner) -> None:
         seed=settings.seed,
         prior_map=chances,
     )
-    notes = [note for run in study.runs for note in study.start(run, np.ones(cells)).policy.notes()]
+    notes = [
+        note for run in study.runs for note in study.start(run, np.ones(cells, bool)).policy.notes()
+    ]
     results = runner.run({"gaussian": (study, args.trials)})["gaussian"]
     rows = []
     for index, settings in enumerate(study.runs):
@@ -190,16 +195,12 @@ def _sar(args: argparse.Namespace, runner: Runner) -> None:
 
 
 def _paper(args: argparse.Namespace, runner: Runner) -> None:
-    from sim_radar.studies.paper import redraw
+    from sim_radar.studies.paper.redraw import redraw
+    from sim_radar.studies.paper.request import Request
 
-    files = redraw(
-        args.out,
-        runner,
-        _read_scene(args, (), args.seed),
-        names=args.figures,
-        full=args.full,
-        most_trials=args.trials,
-    )
+    scene = _read_scene(args, (), args.seed)
+    request = Request(full=args.full, most_trials=args.trials, scene=scene)
+    files = redraw(args.out, request, runner, args.figures)
     if args.json:
         mode = "full" if args.full else "quick"
         print(to_json({"mode": mode, "seed": args.seed, "files": [str(file) for file in files]}))

@@ -5,13 +5,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dwell_api.model import Description, Floats, Returns
+from dwell_api.model import Description, Floats, Mask, Returns
 from dwellctl.engine.loop import Loop
 from dwellctl.policies.effort import EffortFunction, parse_effort_function
 from dwellctl.policies.losses import MSE, Loss
 from dwellctl.policies.objective import Model
 from dwellctl.settings import Settings
 from sim_radar.studies.gains import Gain, paired_gain
+from sim_radar.studies.kernels import observe, to_normals
 from sim_radar.studies.oracle import ORACLE, Oracle
 
 DEFAULT_CELLS = 10_000
@@ -51,7 +52,7 @@ class GaussianStudy:
         priors = self.model.priors()
         return Description(shape=shape, kinds=("dwell",), radar=False, signed=True, priors=priors)
 
-    def start(self, run: Settings, support: Floats) -> Loop:
+    def start(self, run: Settings, support: Mask) -> Loop:
         """A loop for `run`. Only the oracle is told the `support`."""
         oracle = partial(Oracle, weights=support) if run.policy == ORACLE else None
         return Loop(self.description, run, policy=oracle)
@@ -72,15 +73,15 @@ class GaussianStudy:
         targets = np.flatnonzero(support)
         signal = np.zeros(self.cells, np.float32)
         signal[targets] = amplitudes = rng.normal(model.mean, model.deviation, targets.size)
-        noise = _normals(rng, max(run.stages for run in self.runs), self.cells)
-        noise *= model.noise
+        noise = draw_noise(rng, max(run.stages for run in self.runs), self.cells, model.noise)
         totals = np.empty((len(self.runs), len(self.losses), 2))
         for run, total in zip(self.runs, totals, strict=True):
             loop, h = self.start(run, support), parse_effort_function(run.effort_function)
             while not loop.done:
                 effort = loop.ask().effort
                 assert effort is not None
-                seen = _observe(signal, noise[loop.stage], h(effort.ravel()))
+                seen = np.empty_like(signal)
+                observe(0, self.cells, signal, noise[loop.stage], h(effort.ravel()), seen)
                 loop.tell(Returns(observations=seen.reshape(shape)))
             uniform = self._uniform_estimate(loop, h, amplitudes, noise[0, targets])
             errors = np.abs(np.stack((uniform, loop.image().ravel()[targets])) - amplitudes)
@@ -97,16 +98,9 @@ class GaussianStudy:
         return (known * priors.mean + bought * amplitudes + bought**0.5 * noise) / (known + bought)
 
 
-def _observe(signal: Floats, noise: Floats, precision: Floats) -> Floats:
-    """y = signal + noise / sqrt(h(effort)), and 0 where there was no effort."""
-    return (signal + noise / np.sqrt(precision + np.float32(1e-20))) * (precision > 0)
-
-
-def _normals(rng: np.random.Generator, stages: int, cells: int) -> Floats:
-    """(stages, cells) standard normals, by Box and Muller, which vectorises where NumPy's doesn't.
-
-    A stage's draws are the same however many stages follow. None lies beyond 5.8.
-    """
-    uniform = rng.random((stages, 2, (cells + 1) // 2), np.float32)
-    radius, angle = np.sqrt(-2 * np.log(1 - uniform[:, 0])), np.float32(2 * np.pi) * uniform[:, 1]
-    return np.concatenate((radius * np.cos(angle), radius * np.sin(angle)), axis=1)[:, :cells]
+def draw_noise(rng: np.random.Generator, stages: int, cells: int, deviation: float) -> Floats:
+    """(stages, at least `cells`) normal draws. A stage's are the same however many follow."""
+    bits = rng.bit_generator.random_raw((stages, (cells + 1) // 2))
+    noise = np.empty((stages, 2 * bits.shape[1]), np.float32)
+    to_normals(0, stages, bits, deviation, noise)
+    return noise

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dwell_api.model import Floats
+from dwell_api.model import Floats, Mask
 from dwellctl.policies.base import Decision, Problem
 from dwellctl.policies.bayesian import BayesianPolicy
 from dwellctl.policies.uniform import even_effort
@@ -20,7 +20,7 @@ class Oracle(BayesianPolicy):
     per_cell = True
     filters = False
 
-    def __init__(self, problem: Problem, weights: Floats) -> None:
+    def __init__(self, problem: Problem, weights: Floats | Mask) -> None:
         super().__init__(problem)
         self.weights = weights.reshape(problem.shape)
 

@@ -9,7 +9,6 @@ from dwellctl.policies.calibration import sobol_normals
 from dwellctl.policies.objective import Model, Objective
 from dwellctl.policies.population import Population
 from dwellctl.policies.program import solve_program
-from dwellctl.policies.schedule import Schedule
 from dwellctl.policies.table import Table
 
 _SAMPLES = 2**16
@@ -38,23 +37,33 @@ def forecast(objective: Objective, model: Model, stages: int, table: Table) -> F
     schedule = table.schedule(model, stages, objective.loss.exponent)
     normals = sobol_normals(stages, _SAMPLES, np.random.default_rng(0))
     population = Population.from_model(model, normals)
-    uniform = population.cost(objective, Schedule((1.0,), (1.0,)), model.effort)
-
-    def gain_db(cost: float) -> float | None:
-        return 10 * math.log10(uniform / cost) if min(cost, uniform) > 1e-250 else None
-
-    gain = gain_db(population.cost(objective, schedule, model.effort))
-    limit = None
-    if objective.effort_function.linear:
-        limit = 0.0 if stages == 1 else gain_db(solve_program(objective, model, stages).least_cost)
+    gain = _gain_db(objective, model, population.cost(objective, schedule, model.effort))
+    limit = limit_db(objective, model, stages)
     return Forecast(
         stages=stages,
         gain_db=gain,
         # Both are numerical, and with two stages they may be equal: OLFC is a policy too.
         limit_db=limit if limit is None or gain is None else max(limit, gain),
-        oracle_db=gain_db(_oracle_cost(objective, model, stages)),
+        oracle_db=_gain_db(objective, model, _oracle_cost(objective, model, stages)),
         shares=schedule.shares,
     )
+
+
+def limit_db(objective: Objective, model: Model, stages: int) -> float | None:
+    """The most that a policy of `stages` can gain. It is known for linear effort only."""
+    if not objective.effort_function.linear:
+        return None
+    if stages == 1:
+        return 0.0
+    return _gain_db(objective, model, solve_program(objective, model, stages).least_cost)
+
+
+def _gain_db(objective: Objective, model: Model, cost: float) -> float | None:
+    """The gain of `cost` a cell over one uniform stage; None if either has all but vanished."""
+    bought = objective.effort_function(np.array([model.effort]))
+    losses = objective.loss.expected(model.noise / np.sqrt(model.precision + bought))
+    uniform = float(objective.weight(np.array(model.sparsity)) * losses[0])
+    return 10 * math.log10(uniform / cost) if min(cost, uniform) > 1e-250 else None
 
 
 def _oracle_cost(objective: Objective, model: Model, stages: int) -> float:

@@ -1,11 +1,16 @@
 """Wei and Hero's generalised open-loop feedback control."""
 
+from functools import lru_cache
+
 from dwellctl.policies.base import Decision, Observation, Problem
 from dwellctl.policies.bayesian import BayesianPolicy
 from dwellctl.policies.open_loop import open_loop_effort, warm_up_open_loop
 from dwellctl.policies.schedule import Schedule
-from dwellctl.policies.table import choose_table
+from dwellctl.policies.table import Table, choose_table
 from dwellctl.policies.uniform import even_effort
+
+#: A study asks for the same schedule in every trial.
+_remembered_schedule = lru_cache(maxsize=64)(Table.schedule)
 
 
 class Olfc(BayesianPolicy):
@@ -47,4 +52,4 @@ class Olfc(BayesianPolicy):
 
     def _look_up(self) -> Schedule:
         stages = self.problem.settings.stages
-        return self.table.schedule(self.model, stages, self.objective.loss.exponent)
+        return _remembered_schedule(self.table, self.model, stages, self.objective.loss.exponent)

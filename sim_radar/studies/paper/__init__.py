@@ -1,0 +1,1 @@
+"""The results figures of Wei and Hero's paper, redrawn from our own trials."""
