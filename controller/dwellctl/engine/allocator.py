@@ -9,6 +9,7 @@ from dwell_api.model import Allocation, Description, Kind
 from dwellctl.engine.ledger import Ledger
 from dwellctl.policies.base import Decision, Echoes, Grid, Policy
 from dwellctl.sar.dwell import DwellFrontEnd
+from dwellctl.sar.rounding import scramble
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Allocator:
         stages_left = problem.settings.stages - stage
         total = min(plan.total / self.front.footprint.cells_a_pulse, left)
         total = left if stages_left == 1 else total
-        seed = int(np.random.SeedSequence([problem.settings.seed, stage]).generate_state(1)[0])
+        seed = scramble(problem.settings.seed, stage)[0]
         if self.ledger is None:
             grids: dict[str, Any] = {"effort": scaled_effort(plan, total)}
         else:

@@ -73,7 +73,7 @@ class ReturnsCheck:
         if low < 0 and not signed:
             fix = "send 0 or more" if signed is None else "send power, or describe it as signed"
             self._fail(f"sent negative {name}", fix)
-        return np.require(array, np.float32, ("C", "A"))
+        return np.ascontiguousarray(array, np.float32)
 
     def _fired(self, array: Any) -> Pulses | None:
         allocation, footprint = self.allocation, self.footprint
@@ -83,7 +83,7 @@ class ReturnsCheck:
         whole = array.dtype.kind != "f" or bool(np.all(array == np.floor(array)))
         if not whole or array.min() < 0 or array.max() > MAX_PULSES_PER_CELL:
             self._fail("sent pulse counts that are not whole numbers from 0", "send what it fired")
-        fired = np.require(array, np.uint32, ("C", "A"))
+        fired = np.ascontiguousarray(array, np.uint32)
         most = allocation.ceiling if allocation.pulses is None else allocation.pulses
         if most is not None and np.any(fired > most):
             self._fail("fired more pulses on a cell than it was allowed", "keep to the allocation")

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from dwellctl.kernels.compile import REAL, SINGLE, band_kernel, reads, writes
+from dwellctl.kernels.compile import REAL, SINGLE, band_kernel, reads, whole_kernel, writes
 from dwellctl.kernels.elementary import exp32, f32, log32
 
 #: Weights stop at exp(-60), far from underflow, so that a hopeless scene still spreads its effort.
 LEAST_LOG_WEIGHT = -60.0
 #: Water-filling drops dry cells in runs of this many.
 SEGMENT = 128
+#: A water level above any that a budget can reach.
+FLOOD = 1e200
 
 _IN, _OUT = reads("float32"), writes("float32")
 
@@ -77,6 +79,24 @@ def active_sums(
             live[row, segment] = weight_sum > 0
             sums[0, row] += weight_sum
             sums[1, row] += precision_sum
+
+
+@whole_kernel(REAL, _IN, _IN, REAL)
+def small_water_level(weights: Any, precision: Any, budget: float) -> float:
+    """`policies.waterfill.water_level` for a grid so small that Python's share would show."""
+    rows, columns = weights.shape
+    live, sums = np.ones((rows, (columns + SEGMENT - 1) // SEGMENT), np.bool_), np.empty((2, rows))
+    level = FLOOD
+    while True:
+        active_sums(0, rows, weights, precision, level, live, sums)
+        weight_sum = precision_sum = 0.0
+        for row in range(rows):
+            weight_sum += sums[0, row]
+            precision_sum += sums[1, row]
+        lower = (budget + precision_sum) / weight_sum
+        if not lower < level:
+            return level
+        level = lower
 
 
 @band_kernel(_IN, _IN, REAL, REAL, _OUT)

@@ -39,6 +39,11 @@ def band_kernel(*arguments: Any, sums: bool = False) -> Callable[[Function], Fun
     )
 
 
+def whole_kernel(result: Any, *arguments: Any) -> Callable[[Function], Function]:
+    """Compile a kernel that runs on one thread, and returns a `result`."""
+    return numba.njit(result(*arguments), cache=True, nogil=True, error_model="numpy")
+
+
 def inlined(function: Function) -> Function:
     """Compile a helper into the kernels that call it."""
     return numba.njit(inline="always", error_model="numpy")(function)

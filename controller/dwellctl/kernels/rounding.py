@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 
-from dwellctl.kernels.compile import INT, REAL, band_kernel, inlined, reads, writes
+from dwellctl.kernels.compile import INT, REAL, band_kernel, inlined, reads, whole_kernel, writes
 
 FRACTION_BITS = 32
 ONE = 1 << FRACTION_BITS
@@ -49,7 +48,7 @@ def _phase(fraction: int, carries: bool, draw: int) -> Any:
     return low + min(int(draw / ONE * span), span - 1)
 
 
-@numba.njit(writes("int64", 1)(reads("int64", 1), INT, reads("int64", 1)), cache=True, nogil=True)  # type: ignore[untyped-decorator]
+@whole_kernel(writes("int64", 1), reads("int64", 1), INT, reads("int64", 1))
 def row_phases(fractions: Any, extra: int, draws: Any) -> Any:
     """Where each row's running sum starts, such that all rows carry `extra` pulses between them.
 

@@ -8,8 +8,6 @@ from dwellctl.kernels.threads import in_bands
 from dwellctl.policies.base import Grid
 from dwellctl.policies.belief import as_rows
 
-#: A level above any that a budget can reach.
-FLOOD = 1e200
 SAMPLE_CELLS = 4096
 
 
@@ -32,6 +30,8 @@ def water_level(weights: Grid, precision: Grid, budget: float) -> float:
     The effort spent is convex and piecewise linear in the level, so Newton's method from above
     only ever drops cells, and ends on the exact root after a few passes.
     """
+    if weights.size <= 16 * SAMPLE_CELLS:
+        return kernels.small_water_level(weights, precision, budget)
     live = np.ones((len(weights), -(-weights.shape[1] // kernels.SEGMENT)), bool)
     sums = np.empty((2, len(weights)))
 
@@ -40,15 +40,13 @@ def water_level(weights: Grid, precision: Grid, budget: float) -> float:
         arguments = (weights, precision, level, live, sums)
         in_bands(kernels.active_sums, len(weights), weights.size // 4, *arguments)
         weight_sum, precision_sum = sums.sum(axis=1).tolist()
-        return (budget + precision_sum) / weight_sum if weight_sum else FLOOD
+        return (budget + precision_sum) / weight_sum if weight_sum else kernels.FLOOD
 
-    level = FLOOD
-    if weights.size > 16 * SAMPLE_CELLS:
-        # A step from any level lands above the root. From a sample's level, it lands close.
-        stride = weights.size // SAMPLE_CELLS | 1
-        sample = [as_rows(grid.ravel()[::stride]) for grid in (weights, precision)]
-        level = step(water_level(sample[0], sample[1], budget / stride))
-        live[:] = True
+    # A step from any level lands above the root. From a sample's level, it lands close.
+    stride = weights.size // SAMPLE_CELLS | 1
+    sample = [as_rows(grid.ravel()[::stride]) for grid in (weights, precision)]
+    level = step(kernels.small_water_level(sample[0], sample[1], budget / stride))
+    live[:] = True
     while (lower := step(level)) < level:
         level = lower
     return level

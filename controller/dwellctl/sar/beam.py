@@ -63,7 +63,7 @@ class Footprint:
 
     def grid(self, array: Any, dtype: Any = np.float32) -> NDArray[Any]:
         """A grid-shaped array as the kernels take it: 2-D and C-ordered. A view if it can be."""
-        return np.require(array, dtype, ("C", "A")).reshape(self.shape)
+        return np.ascontiguousarray(array, dtype).reshape(self.shape)
 
     def to_blocks(self, grid: NDArray[Any]) -> NDArray[Any]:
         """The largest value in each block of a grid-shaped array."""

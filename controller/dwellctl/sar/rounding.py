@@ -1,5 +1,8 @@
 """Real shares to whole pulses: the exact total, within one pulse of each share, evenly in 2-D."""
 
+import struct
+from hashlib import blake2s
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,6 +10,12 @@ from dwell_api.model import Counts, Floats
 from dwellctl.kernels import rounding as kernels
 from dwellctl.kernels.threads import in_bands
 from dwellctl.policies.base import Pulses
+
+
+def scramble(*numbers: int) -> tuple[int, ...]:
+    """Three 32-bit draws that depend on `numbers` alone. Far cheaper than seeding a generator."""
+    digest = blake2s(",".join(map(str, numbers)).encode(), digest_size=12).digest()
+    return struct.unpack("<3I", digest)
 
 
 def round_to_pulses(weights: Floats, total: int, seed: int) -> Pulses:
@@ -24,7 +33,7 @@ def round_to_pulses(weights: Floats, total: int, seed: int) -> Pulses:
     scale = total / weight * kernels.ONE
     parts = np.empty((2, rows), np.int64)
     in_bands(kernels.share_sums, rows, size // 4, grid, scale, parts)
-    draws = np.random.SeedSequence(seed).generate_state(3).astype(np.int64)
+    draws = np.array(scramble(seed), np.int64)
     phases = kernels.row_phases(parts[1], total - int(parts[0].sum()), draws)
     pulses = np.empty(grid.shape, np.uint32)
     in_bands(kernels.emit, rows, size, grid, scale, phases, pulses)
