@@ -5,8 +5,6 @@ each costs one sync, and readers never hold the driver up. Closing folds the log
 """
 
 import json
-import os
-import secrets
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator
@@ -14,8 +12,15 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
-from dwell_api.errors import DwellError, InputError
+from dwell_api.errors import InputError
 from dwell_api.model import Allocation, Description, Returns
+from dwellctl.engine.run_file_disk import (
+    StorageError,
+    connect,
+    new_database,
+    remove,
+    writing_errors,
+)
 from dwellctl.engine.run_file_lock import DriverLock, RunBusyError, is_driven
 from dwellctl.engine.run_file_records import load, store
 from dwellctl.engine.summary import RunState, StageSummary, Summary
@@ -52,10 +57,6 @@ CREATE TABLE chunks (
 """
 
 
-class StorageError(DwellError):
-    """The run file can't be written. What it held before is intact."""
-
-
 class RunFile:
     """An open run file. Any thread may call it. Each write is durable when it returns."""
 
@@ -65,14 +66,15 @@ class RunFile:
         self._turn = threading.RLock()
         self._closed = False
         with ExitStack() as undo, self._reading_errors():
-            self._database = undo.enter_context(closing(_connect(path, writable=bool(lock))))
+            self._database = undo.enter_context(closing(connect(path, writable=bool(lock))))
             self._check_format()
             self.run_id: str = self._one("SELECT run_id FROM run")[0]
             if lock:
-                with _writing_errors(path):
+                with writing_errors(path):
                     self._database.executescript(
                         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
                         "PRAGMA fullfsync = ON; PRAGMA wal_autocheckpoint = 0;"
+                        "SELECT count(*) FROM run;"  # Makes the log's index, which needs room.
                     )
             undo.pop_all()
 
@@ -86,7 +88,7 @@ class RunFile:
         if not drive:
             return cls(path, None)
         with ExitStack() as undo:
-            with _writing_errors(path):
+            with writing_errors(path):
                 lock = DriverLock(path)
             undo.callback(lock.release)
             file = cls(path, lock)
@@ -105,13 +107,13 @@ class RunFile:
     ) -> Self:
         """Record a new run, whole or not at all, and open it as its driver."""
         with ExitStack() as undo:
-            with _writing_errors(path):
+            with writing_errors(path):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 lock = DriverLock(path)
                 undo.callback(lock.release)
                 if path.exists() and not replace:
                     raise InputError(f"{path} holds an earlier run: choose another path")
-                with _new_database(path) as database:
+                with new_database(path) as database:
                     database.executescript(_SCHEMA)
                     database.execute(
                         "INSERT INTO run VALUES (?, ?, ?, ?, '', ?, ?, NULL, 0, '[]', ?, ?)",
@@ -122,7 +124,7 @@ class RunFile:
                             store(database, 0, "settings", settings),
                         ),
                     )
-            undo.callback(_remove, path, "", "-wal", "-shm")
+            undo.callback(remove, path, "", "-wal", "-shm")
             file = cls(path, lock)
             undo.pop_all()
         return file
@@ -230,9 +232,9 @@ class RunFile:
     def copy_to(self, path: str | Path) -> None:
         """Write a self-contained snapshot, whole or not at all."""
         path = Path(path)
-        with self._turn, _writing_errors(path):
+        with self._turn, writing_errors(path):
             path.parent.mkdir(parents=True, exist_ok=True)
-            with DriverLock(path), _new_database(path) as copy:
+            with DriverLock(path), new_database(path) as copy:
                 copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;")
                 self._database.backup(copy)
                 copy.execute("PRAGMA journal_mode = DELETE")
@@ -308,7 +310,8 @@ class RunFile:
             try:
                 yield
             finally:
-                self._database.execute("RELEASE reading")
+                if self._database.in_transaction:  # An I/O error ends it by itself.
+                    self._database.execute("RELEASE reading")
 
     @contextmanager
     def _reading_errors(self) -> Iterator[None]:
@@ -330,65 +333,13 @@ class RunFile:
 
     @contextmanager
     def _writing(self) -> Iterator[sqlite3.Connection]:
-        with self._turn, _writing_errors(self.path), self._database:
+        with self._turn, writing_errors(self.path), self._database:
             self._database.execute("BEGIN IMMEDIATE")
             yield self._database
 
 
-def _connect(path: Path, *, writable: bool) -> sqlite3.Connection:
-    path = path.resolve()
-    mode = "rw" if writable else "ro"
-    if not writable and not os.access(path.parent, os.W_OK) and not Path(f"{path}-wal").exists():
-        mode += "&immutable=1"  # On read-only media, SQLite could not make the log's index.
-    database = sqlite3.connect(
-        f"{path.as_uri()}?mode={mode}", uri=True, isolation_level=None, check_same_thread=False
-    )
-    database.row_factory = sqlite3.Row
-    return database
-
-
-@contextmanager
-def _new_database(path: Path) -> Iterator[sqlite3.Connection]:
-    """Yield an empty database that takes the place of `path` once it is complete and synced."""
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
-    try:
-        with closing(sqlite3.connect(draft, isolation_level=None)) as database:
-            yield database
-        _sync(draft, os.O_RDWR)
-        _remove(path, "-wal", "-shm", "-journal")  # Another run's log would corrupt this one.
-        draft.replace(path)
-        if os.name == "posix":
-            _sync(path.parent, os.O_RDONLY)
-    finally:
-        _remove(draft, "", "-wal", "-shm", "-journal")
-
-
-@contextmanager
-def _writing_errors(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (sqlite3.OperationalError, OSError) as error:
-        cause = error.strerror if isinstance(error, OSError) else error
-        raise StorageError(
-            f"can't write {path} ({cause}): free some disk space, or check the permissions"
-        ) from None
-
-
 def _not_a_run_file(path: Path) -> InputError:
     return InputError(f"{path} is not a dwellctl run file: give the path of a run's run.sqlite")
-
-
-def _remove(path: Path, *suffixes: str) -> None:
-    for suffix in suffixes:
-        Path(f"{path}{suffix}").unlink(missing_ok=True)
-
-
-def _sync(path: Path, flags: int) -> None:
-    descriptor = os.open(path, flags)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _text(text: str) -> str:

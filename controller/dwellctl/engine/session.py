@@ -78,8 +78,11 @@ class Session:
             stages_planned=settings.stages,
             budget=float(loop.budget),
         )
-        file = RunFile.create(Path(path), description, settings, summary, replace=replace)
-        return cls(file, loop, description)
+        with ExitStack() as undo:
+            file = RunFile.create(Path(path), description, settings, summary, replace=replace)
+            session = cls(undo.enter_context(file), loop, description)
+            undo.pop_all()
+        return session
 
     @classmethod
     def resume(cls, path: str | Path) -> Self:
