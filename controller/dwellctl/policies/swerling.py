@@ -1,40 +1,133 @@
-"""Open-loop feedback control under the Swerling II cost."""
+"""Open-loop feedback control under the Swerling II cost.
+
+A cell's squared error is x^2 / pulses. With q its chance of lying on a target, the open-loop
+problem is to minimise the sum of q x^2 / pulses, which is water-filling with weights x sqrt(q).
+"""
 
 import numpy as np
-from scipy import ndimage, special
 
+from dwell_api.errors import InputError
+from dwellctl.kernels import swerling as kernels
+from dwellctl.kernels.threads import in_bands
 from dwellctl.policies.base import Decision, Echoes, Grid, Policy, Problem
+from dwellctl.policies.swerling_evidence import (
+    Evidence,
+    judge_cells,
+    look_in_blocks,
+    target_area,
+    weigh_evidence,
+)
+from dwellctl.policies.swerling_tuning import Tuning
+from dwellctl.policies.waterfill import water_fill
+
+#: Without a template, returns are averaged over a square of this side, in cells, and a target
+#: may be this many times as wide.
+UNKNOWN_SIDE, UNKNOWN_SLACK = 7, 3.0
 
 
 class OlfcSwerling(Policy):
-    """Gives each cell pulses in proportion to its brightness and its chance of a target."""
+    """Gives each cell pulses by its brightness and its chance of lying on a target."""
 
     takes_dwell = False
     per_cell = True
     filters = False
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, tuning: Tuning | None = None) -> None:
         super().__init__(problem)
-        self._chance = np.full(problem.shape, problem.sparsity, np.float32)
-        self._weight = np.ones(problem.shape, np.float32)
+        _check(problem)
+        self._tuning = tuning or Tuning()
+        template, slack, settings = problem.template, 1.0, problem.settings
+        self._guessed = (
+            template.size == 1 and settings.target_size is None and settings.template is None
+        )
+        if self._guessed:
+            template = np.ones(np.minimum(problem.shape, UNKNOWN_SIDE), np.float32)
+            slack = UNKNOWN_SLACK
+        self._area = target_area(template)
+        self._look = look_in_blocks(template, problem.shape, slack)
+        self._prior = _prior_log_ratio(problem)
+        self._seen: tuple[Echoes, Evidence] | None = None
 
     def observe_echoes(self, echoes: Echoes) -> None:
-        size = [max(side // 2, 1) for side in self.problem.template.shape]
-        seen = echoes.pulses > 0
-        means = np.maximum(echoes.sums, 0) / np.maximum(echoes.pulses, 1)
-        if not means.any():
-            return
-        looks = ndimage.uniform_filter(seen.astype(float), size)
-        local = ndimage.uniform_filter(means / means.max(), size) / np.maximum(looks, 1e-3)
-        score = (local - np.median(local)) / max(local.std(), 1e-9)
-        self._chance = special.expit(3 * (score - 3)).astype(np.float32)
-        self._weight = (np.sqrt(self._chance) * np.maximum(local, 1e-6)).astype(np.float32)
+        self._seen = None
+        evidence = weigh_evidence(echoes, self._look, self._tuning)
+        self._seen = None if evidence is None else (echoes, evidence)
 
     def decide(self, stage: int, left: float) -> Decision:
-        total = left / (self.problem.settings.stages - stage)
-        usable = self.problem.usable
-        weight = self._weight if usable is None else self._weight * usable
-        return Decision(effort=weight * np.float32(total / weight.sum(dtype=float)), total=total)
+        problem, tuning = self.problem, self._tuning
+        stages_left, nu = problem.settings.stages - stage, problem.settings.nu
+        log_odds, weights = self._judge()
+        exponent = stage_exponent(stages_left, tuning)
+        stakes = (2 * nu - 1, 1 - nu + tuning.reserve, exponent)
+        in_bands(kernels.weigh, len(weights), weights.size, log_odds, *stakes, weights)
+        if problem.usable is not None:
+            weights *= problem.usable
+        if self._seen is None:
+            total = left * first_share(stages_left, self._area * left / problem.cells, tuning)
+            weights *= total / float(weights.sum(dtype=np.float64))
+            return Decision(effort=weights, total=total)
+        share, pulses = stage_share(stages_left, tuning), self._seen[0].pulses
+        precision = np.add(pulses, tuning.fill_looks, out=log_odds, dtype=np.float32)
+        return Decision(effort=water_fill(weights, precision, left, share), total=share * left)
 
     def probability(self) -> Grid:
-        return self._chance
+        chances = self._judge()[0]
+        np.exp(np.clip(np.negative(chances, out=chances), -60, 60, out=chances), out=chances)
+        chances += 1
+        np.reciprocal(chances, out=chances)
+        if self.problem.usable is not None:
+            chances *= self.problem.usable
+        return chances
+
+    def _judge(self) -> tuple[Grid, Grid]:
+        """Each cell's log-odds of lying on a target, and its relative brightness."""
+        if self._seen is None:
+            shape, sparsity = self.problem.shape, self.problem.sparsity
+            log_odds = np.full(shape, np.log(sparsity / (1 - sparsity)), np.float32)
+            brightness = np.ones(shape, np.float32)
+        else:
+            log_odds, brightness = judge_cells(*self._seen, self._look.side, self._tuning)
+        if self._prior is not None:
+            log_odds += self._prior
+        return log_odds, brightness
+
+
+def first_share(stages: int, target_pulses: float, tuning: Tuning) -> float:
+    """The share of the budget for the blind search, given a target's pulses under uniform."""
+    if stages == 1:
+        return 1.0
+    share = tuning.first_share * (max(target_pulses, 1) / 400) ** -tuning.first_area_power
+    return min(share * (min(stages, 10) / 5) ** -tuning.first_stage_power, 0.5)
+
+
+def stage_share(stages_left: int, tuning: Tuning) -> float:
+    """The share of the unspent budget that a later stage takes (beta)."""
+    return 1.0 if stages_left == 1 else min(tuning.share * stages_left**-tuning.share_power, 0.9)
+
+
+def stage_exponent(stages_left: int, tuning: Tuning) -> float:
+    """The power of the probability in the weights (gamma): 1/2 at the last stage, less before."""
+    return tuning.exponent + (0.5 - tuning.exponent) * stages_left**-tuning.exponent_power
+
+
+def _prior_log_ratio(problem: Problem) -> Grid | None:
+    """How the user's map shifts each cell's log-odds. Only its ratios count."""
+    if problem.settings.prior_map is None:
+        return None
+    chances = np.nan_to_num(np.asarray(problem.settings.prior_map, np.float32))
+    ratios = chances.reshape(problem.shape) / max(float(chances.mean(dtype=np.float64)), 1e-30)
+    return np.log(np.maximum(ratios, 1e-30, out=ratios), out=ratios)
+
+
+def _check(problem: Problem) -> None:
+    settings = problem.settings
+    for name, given in (
+        ("loss", settings.loss != "mse"),
+        ("effort-function", settings.effort_function != "linear"),
+        ("schedule", settings.schedule is not None),
+    ):
+        if given:
+            raise InputError(
+                f"olfc-swerling has a cost and a schedule of its own, so it takes no {name}: "
+                "leave that out, or choose the policy olfc"
+            )

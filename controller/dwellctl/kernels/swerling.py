@@ -1,0 +1,167 @@
+"""The inner loops of `olfc-swerling`."""
+
+from typing import Any
+
+import numba
+import numpy as np
+
+from dwellctl.kernels.compile import INT, REAL, SINGLE, band_kernel, inlined, reads, writes
+from dwellctl.kernels.elementary import exp32, log32
+
+f32 = np.float32
+_GRID, _OUT = reads("float32"), writes("float32")
+_PULSES, _SUMS = reads("uint32"), reads("float64")
+
+
+@inlined
+def _worth(pulses: Any, texture: Any) -> Any:
+    """What one of a cell's pulses tells of its surroundings: 1 / (pulses * variance)."""
+    return f32(1) / (f32(1) + texture + texture * f32(pulses))
+
+
+@band_kernel(_PULSES, _SUMS, INT, SINGLE, _OUT, writes("float64"))
+def pool(
+    start: int, stop: int, pulses: Any, sums: Any, side: int, texture: Any, looks: Any, totals: Any
+) -> None:
+    """Add up the weights, and the weighted means, of the cells of each block."""
+    rows, columns = pulses.shape
+    column_looks = np.empty(looks.shape[1] * side, np.float32)
+    column_totals = np.empty(looks.shape[1] * side, np.float64)
+    for block_row in range(start, stop):
+        for column in range(len(column_looks)):
+            column_looks[column] = column_totals[column] = 0
+        for row in range(block_row * side, min(block_row * side + side, rows)):
+            for column in range(columns):
+                worth = _worth(pulses[row, column], texture)
+                column_looks[column] += worth * f32(pulses[row, column])
+                column_totals[column] += worth * sums[row, column]
+        for block in range(looks.shape[1]):
+            look, total = f32(0), 0.0
+            for column in range(block * side, block * side + side):
+                look += column_looks[column]
+                total += column_totals[column]
+            looks[block_row, block], totals[block_row, block] = look, total
+
+
+@band_kernel(_GRID, INT, _OUT)
+def dilate(start: int, stop: int, grid: Any, reach: int, out: Any) -> None:
+    """Take the greatest value within `reach` rows and columns."""
+    rows, columns = grid.shape
+    tallest = np.full(columns + 2 * reach, -np.inf, np.float32)
+    middle = tallest[reach:]
+    for row in range(start, stop):
+        for column in range(columns):
+            middle[column] = out[row, column] = grid[row, column]
+        for near in range(max(row - reach, 0), min(row + reach + 1, rows)):
+            for column in range(columns):
+                middle[column] = max(middle[column], grid[near, column])
+        for shift in range(2 * reach + 1):
+            shifted = tallest[shift:]
+            for column in range(columns):
+                out[row, column] = max(out[row, column], shifted[column])
+
+
+@numba.njit(  # type: ignore[untyped-decorator]
+    (reads("float32", 1), reads("uint32", 1), INT, reads("float64", 1), _OUT),
+    cache=True,
+    nogil=True,
+)
+def open_by_area(values: Any, order: Any, width: int, areas: Any, out: Any) -> None:
+    """Lower each peak of a flattened grid to the level at which it covers each of `areas`.
+
+    Cells join in `order`, brightest first, and each becomes the parent of the patches that it
+    touches. The grid's border must be left out of `order`: it spares the bounds checks.
+    """
+    absent = np.uint32(0)
+    parent = np.empty(len(values), np.uint32)
+    root = np.zeros(len(values), np.uint32)
+    area = np.ones(len(values), np.uint32)
+    for cell in order:
+        parent[cell] = root[cell] = cell
+        for step in (-1, 1, -width, width):
+            top = root[np.uint32(cell + step)]
+            if top == absent:
+                continue
+            while root[top] != top:
+                root[top] = root[root[top]]
+                top = root[top]
+            if top != cell:
+                parent[top] = root[top] = cell
+                area[cell] += area[top]
+    for which in range(len(areas)):
+        opened = out[which]
+        for cell in order[::-1]:
+            opened[cell] = values[cell]
+            if area[cell] < areas[which]:
+                opened[cell] = opened[parent[cell]]
+
+
+@inlined
+def _between(grid: Any, upper: int, lower: int, share: Any, column: int) -> Any:
+    return grid[upper, column] + share * (grid[lower, column] - grid[upper, column])
+
+
+@band_kernel(_PULSES, _SUMS, REAL, INT, _GRID, _GRID, _GRID, reads("float32", 1), _OUT, _OUT)
+def refine(
+    start: int,
+    stop: int,
+    pulses: Any,
+    sums: Any,
+    unit: float,
+    side: int,
+    block_odds: Any,
+    block_level: Any,
+    block_full: Any,
+    constants: Any,
+    log_odds: Any,
+    brightness: Any,
+) -> None:
+    """Find each cell's log-odds and brightness. The block grids have a column for each cell."""
+    texture, block_looks, neighbour_looks, slope = constants
+    rows, columns = pulses.shape
+    scale = 1 / unit
+    # Three rows of weights and weighted means, in rotation, with an empty column at each end.
+    looks = np.zeros((3, columns + 2), np.float32)
+    totals = np.zeros((3, columns + 2), np.float32)
+    near = np.empty(columns, np.float32)
+    for ahead in range(start - 1, stop + 1):
+        look, total = looks[ahead % 3, 1:], totals[ahead % 3, 1:]
+        source, inside = min(max(ahead, 0), rows - 1), f32(0 <= ahead < rows)
+        for column in range(columns):
+            worth = inside * _worth(pulses[source, column], texture)
+            look[column] = worth * f32(pulses[source, column])
+            total[column] = worth * f32(sums[source, column] * scale)
+        row = ahead - 1
+        if row < start:
+            continue
+        place = min(max((row + 0.5) / side - 0.5, 0), len(block_odds) - 1)
+        upper = int(place)
+        lower, share = min(upper + 1, len(block_odds) - 1), f32(place - upper)
+        for column in range(columns):
+            weight = block_looks
+            mean = block_looks * _between(block_level, upper, lower, share, column)
+            for slot in range(3):
+                weight += looks[slot, column] + looks[slot, column + 1] + looks[slot, column + 2]
+                mean += totals[slot, column] + totals[slot, column + 1] + totals[slot, column + 2]
+            near[column] = max(mean / weight, f32(1e-9))
+        for column in range(columns):
+            own = max(f32(sums[row, column] * scale), f32(0))
+            brightness[row, column] = (neighbour_looks * near[column] + own) / (
+                neighbour_looks + f32(pulses[row, column])
+            )
+        for column in range(columns):
+            lit = min(near[column] / _between(block_full, upper, lower, share, column), f32(1))
+            odds = _between(block_odds, upper, lower, share, column)
+            log_odds[row, column] = odds + slope * log32(lit)
+
+
+@band_kernel(_GRID, SINGLE, SINGLE, SINGLE, _OUT)
+def weigh(
+    start: int, stop: int, log_odds: Any, on_target: Any, floor: Any, exponent: Any, weights: Any
+) -> None:
+    """Multiply `weights` by (on_target * probability + floor) ** exponent."""
+    for row in range(start, stop):
+        for column in range(weights.shape[1]):
+            against = exp32(min(max(-log_odds[row, column], f32(-60)), f32(60)))
+            stake = on_target / (f32(1) + against) + floor
+            weights[row, column] *= exp32(exponent * log32(stake))
