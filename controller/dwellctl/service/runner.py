@@ -300,13 +300,8 @@ class Runner:
         """Account for a stage that a stop has cut short, and name the run's state."""
         session, message = self._session, ""
         if self._aborting and self._may_have_fired:
-            keeper.aborted.wait(2 * ABORT_TIMEOUT_S)
-            if keeper.abort_heard:  # With the lease ended, sending the stage only asks about it.
-                with suppress(CallError):
-                    if self._link.described is None:
-                        self._link.describe(_LAST_TRY_S)
-                self._try_stage(keeper, session.ask())
-            if self._may_have_fired and not keeper.firing_stopped:
+            stopped = self._collect_aborted(keeper)
+            if self._may_have_fired and not stopped:
                 message = "the sensor did not confirm the abort: it may still be firing"
         if session.pending and not self._may_have_fired:
             session.withdraw()
@@ -319,6 +314,22 @@ class Runner:
             if not self._aborting or not (last.lost or last.pulses < last.asked):
                 return RunState.COMPLETED, ""
         return self._stop, message
+
+    def _collect_aborted(self, keeper: Keeper) -> bool:
+        """Learn what an aborted stage fired, and return whether firing is known to be over."""
+        keeper.aborted.wait(2 * ABORT_TIMEOUT_S)
+        if not keeper.firing_stopped:
+            return False
+        try:
+            # A Reserve that was under way may have overtaken the abort and won the lease back.
+            stopped = self._link.abort(self._session.run_id, _LAST_TRY_S)
+        except CallError:
+            return False
+        with suppress(CallError):
+            if self._link.described is None:
+                self._link.describe(_LAST_TRY_S)
+        self._try_stage(keeper, self._session.ask())  # With no lease, this only asks about it.
+        return stopped
 
     def _announce(self, state: RunState, message: str = "") -> None:
         summary = self._session.summary()

@@ -1,0 +1,67 @@
+"""A run file of format 1 must work for good. Never write the files in format_1/ again.
+
+It is a dwell run on a generated scene, with limits, no-data and a sensor that under-fires. Stages
+1 and 3 were answered, stage 2 was lost, and stage 4 is pending.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dwellctl.engine.result import Result
+from dwellctl.engine.run_file import RunFile
+from sim_radar.sensors.radar import SimulatedRadar
+from tests.runs.parts import runner_for
+
+KEPT = Path(__file__).parent / "format_1"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return Path(shutil.copy(KEPT / "run.sqlite", tmp_path))
+
+
+def test_it_opens_whole(path):
+    with RunFile.open(path) as file:
+        summary, description, settings = file.summary(), file.description(), file.settings()
+        allocations = [file.allocation(stage) for stage in (1, 2, 3, 4)]
+        returns = [file.returns(stage) for stage in (1, 2, 3, 4)]
+        assert (file.pending(), file.sent(4)[0]) == (4, "b")
+    assert json.loads((KEPT / "summary.json").read_text()).items() <= summary.to_json().items()
+    assert (description.shape, description.template.shape) == ((24, 32), (3, 4))
+    assert (description.no_data.sum(), description.limits.forbidden.sum()) == (5, 8)
+    assert (description.limits.cell_pulses_per_run, description.limits.pulse_rate_hz) == (400, 1e6)
+    assert description.georeference.tiepoints == (0, 0, 0, 5e5, 4e6, 0)
+    assert (settings.seed, settings.min_pulses, settings.prior_map.shape) == (11, 1, (24, 32))
+    assert [each.total for each in allocations[:3]] == [stage.asked for stage in summary.stages]
+    assert [each is None for each in returns] == [False, True, False, True]
+    assert returns[0].pulses.sum() == summary.stages[0].pulses < summary.stages[0].asked
+    assert returns[0].priors.noise_variance > 0
+
+
+def test_it_replays_to_its_recorded_image(path):
+    result = Result.load(path)
+    with np.load(KEPT / "recorded.npz") as recorded:
+        image, pulses = recorded["image"], recorded["pulses"]
+    np.testing.assert_array_equal(result.pulses, pulses)
+    np.testing.assert_array_equal(result.image[pulses > 0], image[pulses > 0])
+    # Filling may round otherwise on another kind of processor.
+    np.testing.assert_allclose(result.image, image, rtol=1e-5)
+
+
+def test_it_resumes(path):
+    before = Result.load(path)
+    with RunFile.open(path) as file:
+        old = file.description()
+    radar = SimulatedRadar(
+        before.image, old.template, limits=old.limits, georeference=old.georeference
+    )
+    with radar.start() as server:
+        summary = runner_for(path, server.address).run()
+    assert (summary.state, summary.pulses_total) == ("completed", summary.budget)
+    assert summary.stages[:3] == before.summary.stages
+    assert [stage.lost for stage in summary.stages[3:]] == [True, False, False]
+    assert Result.load(path).pulses.sum() == summary.budget - summary.pulses_lost
