@@ -212,6 +212,8 @@ def _expect_description(header: pb.Description) -> Mapping[str, Expected]:
     check_shape("the grid", shape)
     if not set(header.kinds) & set(KINDS.values()):
         raise ContractError("the description has no kind of allocation: list pulses, dwell or both")
+    if max(header.georeference.geo_keys, default=0) >= 2**16:
+        raise ContractError("a GeoTIFF key is over 65535: send the tag's 16-bit values")
     template = Expected("real", max_cells=MAX_TEMPLATE_CELLS)
     return _on_grid(DESCRIPTION_ARRAYS, shape) | {"template": template}
 

@@ -102,6 +102,7 @@ def test_a_stream_that_lacks_a_whole_array_is_not_taken_for_one_without_it():
         (pb.Description(shape=[4]), "no kind"),
         (pb.Description(shape=[4], kinds=[1], arrays=["forbiden"]), "no array is called"),
         (pb.Description(shape=[4], kinds=[1], arrays=["no_data"] * 2), "announced twice"),
+        (pb.Description(shape=[4], kinds=[1], georeference={"geo_keys": [2**16]}), "over 65535"),
         (pb.Returns(), "out of place"),
     ],
 )

@@ -172,7 +172,7 @@ class Georeference(_message.Message):
 
     @_builtins.property
     def geo_keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """GeoKeyDirectory (GeoTIFF codes)."""
+        """GeoKeyDirectory; each below 65536 (GeoTIFF codes)."""
 
     @_builtins.property
     def geo_doubles(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
