@@ -6,9 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dwell_api.model import Limits
+from dwell_api.rules import count_pulses
 from dwellctl.engine.loop import Loop
 from dwellctl.policies.registry import POLICIES, find_policy
-from dwellctl.sar.beam import Footprint, count_pulses
+from dwellctl.sar.beam import Footprint
 from dwellctl.settings import Settings
 from tests.loop.bench import field, fire, radar, run
 

@@ -41,7 +41,7 @@ def _filtering(loop: "Loop") -> list[str]:
 def _spending(loop: "Loop") -> list[str]:
     unit = "pulses" if loop.description.radar else "units of effort"
     notes = [
-        f"Stage {record.stage} was lost: the sensor could not say whether it fired. Its "
+        f"Stage {record.stage} was lost: its returns never came, or could not be used. Its "
         f"{record.spent:,.0f} {unit} count as spent, and are not in the image."
         for record in loop.records
         if record.lost

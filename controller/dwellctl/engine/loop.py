@@ -8,6 +8,7 @@ import numpy as np
 
 from dwell_api.errors import ContractError, DwellError
 from dwell_api.model import Allocation, Description, Returns
+from dwell_api.rules import count_pulses
 from dwellctl.engine.advice import advise
 from dwellctl.engine.allocator import Allocator, scaled_effort
 from dwellctl.engine.checks import ReturnsCheck, priors_are_sound
@@ -15,7 +16,7 @@ from dwellctl.engine.ledger import Ledger, compute_budget
 from dwellctl.engine.request import choose_kind, pose_problem, with_overrides
 from dwellctl.policies.base import Decision, Echoes, Grid, Observation, Policy, Problem, Pulses
 from dwellctl.policies.registry import find_policy
-from dwellctl.sar.beam import Footprint, count_pulses
+from dwellctl.sar.beam import Footprint
 from dwellctl.sar.detections import Detection, detect, measured_to
 from dwellctl.sar.dwell import DwellFrontEnd
 from dwellctl.sar.image import add_stage, ml_image
@@ -269,7 +270,9 @@ class Loop:
 
     def _decide(self) -> Decision:
         left = self.budget - self.spent
-        return self.policy.decide(self.stage, left * self.footprint.cells_a_pulse)
+        # The rest of an interrupted last stage is adopted as one more.
+        stage = min(self.stage, self.settings.stages - 1)
+        return self.policy.decide(stage, left * self.footprint.cells_a_pulse)
 
     def _planned_effort(self, allocation: Allocation) -> Grid:
         """The effort behind a pulses allocation. An adopted one has to be planned again."""

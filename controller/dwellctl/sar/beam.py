@@ -5,25 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dwell_api.model import Counts, Description, Mask
-
-
-def grid_shape(description: Description) -> tuple[int, int]:
-    """The sensor's rows and columns; a line is one row."""
-    return (1, *description.shape)[-2], description.shape[-1]
-
-
-def block_maxima(grid: NDArray[Any], beam: tuple[int, int]) -> NDArray[Any]:
-    """The largest value in each block of a 2-D grid. With a one-cell beam, the grid itself."""
-    for axis, size in enumerate(beam):
-        if size > 1:
-            grid = np.maximum.reduceat(grid, np.arange(0, grid.shape[axis], size), axis=axis)
-    return grid
-
-
-def count_pulses(pulses: Counts, beam: tuple[int, int]) -> int:
-    """How many pulses give these counts on the cells: each lights a whole block."""
-    return int(block_maxima(np.atleast_2d(pulses), beam).sum(dtype=np.uint64))
+from dwell_api.model import Description, Mask
+from dwell_api.rules import block_peaks
 
 
 class Footprint:
@@ -37,7 +20,8 @@ class Footprint:
     """
 
     def __init__(self, description: Description) -> None:
-        self.shape, self.beam = grid_shape(description), description.limits.beam
+        self.shape = (1, *description.shape)[-2], description.shape[-1]
+        self.beam = description.limits.beam
         self.block_shape = (-(-self.shape[0] // self.beam[0]), -(-self.shape[1] // self.beam[1]))
         self.usable: Mask | None = None
         self.open_blocks: Mask | None = None
@@ -67,7 +51,7 @@ class Footprint:
 
     def to_blocks(self, grid: NDArray[Any]) -> NDArray[Any]:
         """The largest value in each block of a grid-shaped array."""
-        return block_maxima(grid.reshape(self.shape), self.beam)
+        return block_peaks(grid.reshape(self.shape), self.beam)
 
     def to_cells(self, counts: NDArray[Any]) -> NDArray[Any]:
         """Each usable cell's count, from its block's."""
