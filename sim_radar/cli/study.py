@@ -154,7 +154,9 @@ def _gaussian(args: argparse.Namespace, runner: Runner) -> None:
         gain = study.gain(results, index)
         rows.append({"policy": settings.policy, "gain_db": gain.db, "gain_se_db": gain.se_db})
         if np.isnan(gain.db):
-            notes.append("No target was drawn, or none had any loss: add trials, cells or noise.")
+            notes.append(
+                "No target had any loss, so there is no ratio: add trials, cells or noise."
+            )
         if not args.json:
             print(f"{settings.policy:<14} gain {gain}")
     asked = {"p0": p0, "snr_db": args.snr, "cells": cells, "loss": settings.loss}

@@ -158,7 +158,7 @@ def test_rollout_mends_a_bad_schedule():
 
 
 def test_no_kernel_is_compiled_a_second_time_between_stages():
-    fly(policy="rollout", stages=3, loss="huber:0.1")
+    fly(policy="rollout", stages=3, effort_function="log:1")
     fly(policy="rollout", stages=3)
     fly(policy="optimal", stages=3, prior_map=np.full(SIGNAL.shape, 0.02))
     kernels = (calibration.weighted_level, convex.effort_at_price, optimal.follow_choices)

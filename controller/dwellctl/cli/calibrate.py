@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import sys
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import product
@@ -16,7 +17,7 @@ from dwell_api.model import Floats
 from dwellctl.cli.model_options import add_model_options, add_objective_options, between
 from dwellctl.cli.workers import core_count, run_jobs
 from dwellctl.files.write import write_text
-from dwellctl.policies.calibration import DEFAULT_SAMPLES, calibrate, sobol_normals
+from dwellctl.policies.calibration import CONVEX_SAMPLES, DEFAULT_SAMPLES, calibrate, sobol_normals
 from dwellctl.policies.effort import parse_effort_function
 from dwellctl.policies.losses import parse_loss
 from dwellctl.policies.objective import Model, Objective
@@ -36,9 +37,15 @@ class _Sweep:
     seed: int
     fixed_exponent: bool
 
-    def run(self) -> tuple[Floats, Floats]:
+    def run(self, progress: Callable[[int], None] | None = None) -> tuple[Floats, Floats]:
         normals = sobol_normals(self.stages, self.samples, np.random.default_rng(self.seed))
-        return calibrate(self.objective, self.models, normals, fixed_exponent=self.fixed_exponent)
+        return calibrate(
+            self.objective,
+            self.models,
+            normals,
+            fixed_exponent=self.fixed_exponent,
+            progress=progress,
+        )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,13 +63,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_objective_options(parser, several=True)
     for flag, kind, default, about in (
         ("--stages", between(2, 64, int), 10, "calibrate for 2 up to this many stages"),
-        ("--samples", between(64, 2**22, int), DEFAULT_SAMPLES, "simulated cells"),
         ("--seed", between(0, 2**63 - 1, int), 0, "the seed of the samples"),
         ("--workers", between(1, 1024, int), core_count(), "processes"),
     ):
         parser.add_argument(
             flag, type=kind, default=default, metavar="N", help=f"{about} (default: {default})"
         )
+    parser.add_argument(
+        "--samples",
+        type=between(64, 2**20, int),
+        metavar="N",
+        help=f"simulated cells (default: {DEFAULT_SAMPLES}, or {CONVEX_SAMPLES} if a loss is no "
+        "power law or the effort function is not linear)",
+    )
     parser.add_argument(
         "--fixed-exponent", action="store_true", help="use the last stage's exponent throughout"
     )
@@ -75,6 +88,8 @@ def run(args: argparse.Namespace) -> int:
     effort_function = parse_effort_function(args.effort_function)
     objectives = [Objective(parse_loss(loss), effort_function, args.nu) for loss in args.loss]
     _check_destination(args.out, args.overwrite)
+    quick = all(objective.closed_form for objective in objectives)
+    args.samples = args.samples or (DEFAULT_SAMPLES if quick else CONVEX_SAMPLES)
     sparsities, spreads, snrs_db = (
         tuple(sorted(set(axis))) for axis in (args.sparsity, args.spread, args.snr)
     )
@@ -125,8 +140,10 @@ def _check_destination(path: Path, overwrite: bool) -> None:
 
 
 def _run_sweeps(sweeps: list[_Sweep], workers: int) -> list[tuple[Floats, Floats]]:
+    if len(sweeps) == 1:
+        return [sweeps[0].run(lambda stages: print(f"calibrated {stages} stages", file=sys.stderr))]
     results = {}
-    print(f"calibrating {len(sweeps)} sweep(s) over SNR", file=sys.stderr)
+    print(f"calibrating {len(sweeps)} sweeps over SNR", file=sys.stderr)
     with closing(run_jobs([sweep.run for sweep in sweeps], workers)) as finished:
         for index, result in finished:
             results[index] = result

@@ -53,6 +53,8 @@ def run(args: argparse.Namespace) -> int:
     notes = table.caveats(objective, model, max(args.stages))
     if not objective.effort_function.linear:
         notes.append("The limit is known for the linear effort function only.")
+    elif any(None in (entry.gain_db, entry.limit_db, entry.oracle_db) for entry in forecasts):
+        notes.append("A figure is left out where the loss is too rare to compute.")
     if args.json:
         asked = {"sparsity": args.sparsity, "snr_db": args.snr, "spread": args.spread}
         plans = [asdict(entry) for entry in forecasts]

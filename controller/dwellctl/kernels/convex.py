@@ -3,10 +3,10 @@
 import numpy as np
 from numba import njit
 
-from dwell_api.model import Floats
+from dwell_api.model import Counts, Floats
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def effort_at_price(
     log_price: float,
     log_weights: Floats,
@@ -14,6 +14,7 @@ def effort_at_price(
     curve: Floats,
     log_marginal: Floats,
     span: tuple[float, float],
+    nodes: Counts,
     effort: Floats,
 ) -> None:
     """Set `effort` to where each cell's weighted marginal gain falls to the price.
@@ -23,6 +24,7 @@ def effort_at_price(
         curve: (3, nodes): rising efforts, the precision that each buys, and the log of its slope.
         log_marginal: The log of the loss saved by a unit of precision, at even steps of
             log(precision) over `span`.
+        nodes: (cells,): where on `curve` to start looking; left at the answer.
     """
     last = log_marginal.size - 1
     steps = last / (span[1] - span[0])
@@ -34,15 +36,20 @@ def effort_at_price(
         gain = log_marginal[below] + (place - below) * rise
         return gain + curve[2, node] + log_weights[cell] - log_price
 
+    top = curve.shape[1] - 1
     for cell in range(effort.size):
-        low, high = 0, curve.shape[1] - 1
-        at_low = surplus(cell, low)
-        if not at_low > 0:
-            effort[cell] = 0
-            continue
-        at_high = surplus(cell, high)
-        if at_high >= 0:
-            effort[cell] = curve[0, high]
+        # Stride out from the last price's node until the root is bracketed, then halve.
+        low = high = int(nodes[cell])
+        at_low = at_high = surplus(cell, low)
+        stride = 1
+        while at_high > 0 and high < top:
+            low, at_low, high = high, at_high, min(high + stride, top)
+            at_high, stride = surplus(cell, high), 8 * stride
+        while not at_low > 0 and low > 0:
+            high, at_high, low = low, at_low, max(low - stride, 0)
+            at_low, stride = surplus(cell, low), 8 * stride
+        if at_high > 0 or not at_low > 0:
+            nodes[cell], effort[cell] = (top, curve[0, top]) if at_high > 0 else (0, 0.0)
             continue
         while high - low > 1:
             middle = (low + high) // 2
@@ -53,3 +60,4 @@ def effort_at_price(
                 high, at_high = middle, at_middle
         part = at_low / (at_low - at_high)
         effort[cell] = curve[0, low] + part * (curve[0, high] - curve[0, low])
+        nodes[cell] = low

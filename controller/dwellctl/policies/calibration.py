@@ -1,6 +1,6 @@
 """The paper's recursive Monte Carlo calibration of OLFC's fractions and exponents."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.optimize import minimize
@@ -12,7 +12,8 @@ from dwellctl.policies.objective import Model, Objective
 from dwellctl.policies.population import Population
 from dwellctl.policies.schedule import Schedule
 
-DEFAULT_SAMPLES = 2**14
+#: The convex solver is many times slower than water-filling, so it gets fewer samples.
+DEFAULT_SAMPLES, CONVEX_SAMPLES = 2**14, 2**12
 #: Fractions stay off 0 and 1, so that every stage observes something.
 _FRACTIONS = (0.002, 0.95)
 #: The second stage's exponent, as a part of the last stage's.
@@ -28,12 +29,18 @@ def sobol_normals(stages: int, samples: int, rng: np.random.Generator) -> Floats
 
 
 def calibrate(
-    objective: Objective, models: Sequence[Model], normals: Floats, *, fixed_exponent: bool = False
+    objective: Objective,
+    models: Sequence[Model],
+    normals: Floats,
+    *,
+    fixed_exponent: bool = False,
+    progress: Callable[[int], None] | None = None,
 ) -> tuple[Floats, Floats]:
     """Calibrate `models`, which differ in SNR alone, for up to `len(normals)` stages.
 
     Each schedule ends with that of one stage fewer, so only its first fraction and its exponent
     are searched. Both are smoothed over SNR before the next schedule is built on them.
+    `progress` is told each number of stages that is done.
 
     Returns:
         The first fractions and the second stages' exponents, each (models, stages - 1).
@@ -56,6 +63,8 @@ def calibrate(
         smooth = expit(smoother @ found[:, 0]).clip(_FRACTIONS[0], most)
         openings = np.column_stack((openings, smooth))
         boldness[:, column] = (smoother @ found[:, 1]).clip(*_BOLDNESS)
+        if progress is not None:
+            progress(column + 2)
     return openings, boldness * objective.loss.exponent
 
 

@@ -12,6 +12,7 @@ from dwellctl.policies.program import solve_program
 from dwellctl.policies.table import Table
 
 _SAMPLES = 2**16
+_GRID_ERROR_DB = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,11 +40,14 @@ def forecast(objective: Objective, model: Model, stages: int, table: Table) -> F
     population = Population.from_model(model, normals)
     gain = _gain_db(objective, model, population.cost(objective, schedule, model.effort))
     limit = limit_db(objective, model, stages)
+    if limit is not None and gain is not None and gain > limit:
+        # OLFC may meet the limit. To pass it by more than the grid's error shows that the grid
+        # is too coarse for this loss, as when it all comes from very rare errors.
+        limit = gain if gain - limit < _GRID_ERROR_DB else None
     return Forecast(
         stages=stages,
         gain_db=gain,
-        # Both are numerical, and with two stages they may be equal: OLFC is a policy too.
-        limit_db=limit if limit is None or gain is None else max(limit, gain),
+        limit_db=limit,
         oracle_db=_gain_db(objective, model, _oracle_cost(objective, model, stages)),
         shares=schedule.shares,
     )

@@ -27,9 +27,6 @@ class Objective:
             parse_loss(settings.loss), parse_effort_function(settings.effort_function), settings.nu
         )
 
-    def __str__(self) -> str:
-        return f"loss {self.loss}, effort function {self.effort_function} and nu {self.nu:g}"
-
     @property
     def closed_form(self) -> bool:
         """Whether water-filling solves the open-loop problem."""

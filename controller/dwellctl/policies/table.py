@@ -72,9 +72,11 @@ class Table:
         if stages == 1:
             return []
         sparsity, spread, snr_db = self.nearest(model)
-        swaps = []
-        if objective != self.objective:
-            swaps.append(f"{self.objective} in place of {objective}")
+        swaps = [
+            f"{name.replace('_', ' ')} {used} in place of {asked}"
+            for name, asked in vars(objective).items()
+            if (used := getattr(self.objective, name)) != asked
+        ]
         if abs(math.log(sparsity / model.sparsity)) > _SLACK:
             swaps.append(f"sparsity {sparsity:.3g} in place of {model.sparsity:.3g}")
         if abs(math.log(spread / model.spread)) > _SLACK:
