@@ -142,9 +142,9 @@ def test_a_full_disk_stops_the_run_and_costs_nothing(start_simulator, tmp_path, 
 
 
 def test_a_seeded_sample_of_faults():
-    command = [sys.executable, "-m", "scripts.faults", "--faults", "32", "--seed", "1"]
+    command = [sys.executable, "-m", "scripts.faults", "--faults", "32", "--seed", "0"]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     figures = json.loads(done.stdout)
-    assert (len(figures["by_kind"]), len(figures["by_phase"]), figures["problems"]) == (6, 3, {})
+    assert (len(figures["by_kind"]), len(figures["by_phase"]), figures["problems"]) == (7, 3, {})
     assert figures["runs_compared_bit_for_bit"] >= 6

@@ -91,8 +91,9 @@ def test_pause_waits_for_the_stage_and_frees_the_sensor(path, tmp_path):
     assert_undisturbed(path, radar)
 
 
-def test_interrupt_keeps_what_fired_and_resume_spends_the_rest(path):
-    radar = Radar({2: (hold := HalfOnAbort())})
+@pytest.mark.parametrize(("stage", "stages"), [(2, [1, 2, 3, 4]), (4, [1, 2, 3, 4, 5])])
+def test_interrupt_keeps_what_fired_and_resume_spends_the_rest(path, stage, stages):
+    radar = Radar({stage: (hold := HalfOnAbort())})
     with radar.start() as server:
         with running(runner := runner_for(path, server.address)) as future:
             assert hold.reached.wait(WAIT_S)
@@ -101,7 +102,7 @@ def test_interrupt_keeps_what_fired_and_resume_spends_the_rest(path):
         assert (summary.state, summary.stages[-1].pulses) == ("interrupted", hold.count)
         assert Result.load(path).pulses.sum() == summary.pulses_total
         assert runner_for(path, server.address).run().state == "completed"
-    assert (Result.load(path).pulses.sum(), radar.fired) == (BUDGET, [1, 2, 3, 4])
+    assert (Result.load(path).pulses.sum(), radar.fired) == (BUDGET, stages)
 
 
 def test_cancel_is_final_and_the_next_run_is_clean(path, tmp_path):

@@ -56,6 +56,47 @@ def test_stopping_at_every_step_changes_neither_image_nor_timings(tmp_path, make
         assert verify(file) == []
 
 
+def top_half(sensor, allocation):
+    """The returns of a stage that was aborted half way down the grid."""
+    returns = sensor.acquire(allocation)
+    whole = {"pulses": allocation.pulses, "effort": allocation.effort} | {
+        name: grid for name, grid in vars(returns).items() if isinstance(grid, np.ndarray)
+    }
+    halves = {name: grid.copy() for name, grid in whole.items() if grid is not None}
+    for grid in halves.values():
+        grid[len(grid) // 4 * 2 :] = 0
+    return replace(returns, **halves)
+
+
+def capped():
+    return Radar(limits=Limits(cell_pulses_per_run=12, beam=(2, 2)))
+
+
+@pytest.mark.parametrize(
+    ("make", "send", "policy"),
+    [
+        *((Radar, "pulses", policy) for policy in ("olfc", "uniform", "ds", "olfc-swerling")),
+        *((make, "dwell", "olfc") for make in (Radar, capped, gaussian)),
+        (capped, "pulses", "olfc"),
+    ],
+)
+def test_the_rest_of_an_aborted_last_stage_is_fired_on_resume(tmp_path, make, send, policy):
+    path, sensor = tmp_path / "run.sqlite", make()
+    settings = replace(SETTINGS, send=send, policy=policy)
+    record(path, settings, sensor, stages=3)
+    with Session.resume(path) as session:
+        session.record(top_half(sensor, session.ask()), aborted=True)
+    assert session.summary().pulses_total < session.loop.budget
+    with Session.resume(path) as session:
+        session.tell(sensor.acquire(session.ask()))
+    summary = Result.load(path).summary
+    assert (summary.state, summary.stages_planned, len(summary.stages)) == ("completed", 5, 5)
+    assert summary.pulses_total == pytest.approx(summary.budget, rel=1e-6)
+    np.testing.assert_allclose(session.loop.effort(), undisturbed(settings, make()).effort(), 1e-4)
+    with RunFile.open(path) as file:
+        assert verify(file) == []
+
+
 def test_bad_returns_change_nothing(tmp_path):
     radar = Radar()
     with Session.create(tmp_path / "run.sqlite", radar.description, SETTINGS) as session:

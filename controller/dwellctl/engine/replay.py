@@ -8,6 +8,7 @@ import numpy as np
 from dwell_api.errors import DwellError, InputError
 from dwell_api.model import Allocation, Returns
 from dwellctl.engine.loop import Loop
+from dwellctl.engine.remainder import remainder
 from dwellctl.engine.run_file import RunFile
 from dwellctl.engine.summary import StageSummary
 
@@ -35,6 +36,7 @@ class Replay:
         self._file = file
         self._verify = verify
         self.summary = file.summary()
+        self._split = file.split_stages()
         self.loop = Loop(file.description(), file.settings(), file.run_id)
         self.allocation: Allocation | None = None
         self.returns: Returns | None = None
@@ -52,6 +54,8 @@ class Replay:
                     self.loop.lose()
                 else:
                     self.loop.tell(self.returns)
+                    if stage.stage in self._split:
+                        self.loop.adopt(remainder(self.loop, self.allocation, self.returns))
             except DwellError as error:
                 raise InputError(
                     f"{self._file.path} is damaged ({error}): use another copy of the run file"

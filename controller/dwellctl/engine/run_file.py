@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from dwell_api.errors import InputError
 from dwell_api.model import Allocation, Description, Returns
@@ -27,6 +27,9 @@ from dwellctl.engine.summary import RunState, StageSummary, Summary
 from dwellctl.settings import Settings
 
 __all__ = ["FORMAT_VERSION", "RunBusyError", "RunFile", "StorageError"]
+
+#: How a stage ended. A "split" one was answered in part, and the rest is the next stage.
+Outcome = Literal["answered", "split", "lost"]
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"DWEL")
@@ -181,7 +184,7 @@ class RunFile:
                 send=row["send"],
                 shape=tuple(description["shape"]),
                 radar=description["radar"],
-                stages_planned=settings["stages"],
+                stages_planned=settings["stages"] + len(self.split_stages()),
                 budget=row["budget"],
                 stages=tuple(self.stages()),
                 unobserved_fraction=row["unobserved_fraction"],
@@ -205,6 +208,12 @@ class RunFile:
                     "SELECT * FROM stages WHERE outcome != 'pending' ORDER BY stage"
                 )
             ]
+
+    def split_stages(self) -> list[int]:
+        """The stages whose unfired part became one more stage."""
+        with self._reading():
+            rows = self._database.execute("SELECT stage FROM stages WHERE outcome = 'split'")
+            return [row[0] for row in rows]
 
     def pending(self) -> int | None:
         """The stage that is recorded but not answered, if there is one."""
@@ -255,15 +264,19 @@ class RunFile:
             database.execute("DELETE FROM stages WHERE stage = ?", (stage,))
 
     def add_returns(
-        self, stage: int, returns: Returns | None, spent: Callable[[], float], sensor_s: float
+        self,
+        stage: int,
+        returns: Returns | None,
+        sensor_s: float,
+        verdict: Callable[[], tuple[Outcome, float]],
     ) -> None:
-        """Record a stage's returns, or with None that they are lost. `spent` is called last."""
+        """Record how a stage ended. `verdict`, which is called last, gives that and its cost."""
         with self._writing() as database:
             text = None if returns is None else store(database, stage, "returns", returns)
             database.execute(
                 "UPDATE stages SET outcome = ?, spent = ?, sensor_s = ?, returns = ?"
                 " WHERE stage = ?",
-                ("lost" if returns is None else "answered", spent(), sensor_s, text, stage),
+                (*verdict(), sensor_s, text, stage),
             )
 
     def set_state(self, state: RunState, message: str = "") -> None:

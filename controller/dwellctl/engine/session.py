@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import Self
 
 from dwell_api.errors import InputError
-from dwell_api.model import Allocation, Description, Returns
+from dwell_api.model import MAX_STAGES, Allocation, Description, Returns
+from dwellctl.engine.checks import EFFORT_TOLERANCE
 from dwellctl.engine.loop import Loop
+from dwellctl.engine.remainder import remainder
 from dwellctl.engine.replay import rebuild
-from dwellctl.engine.run_file import ABANDONED, RunFile, StorageError
+from dwellctl.engine.run_file import ABANDONED, Outcome, RunFile, StorageError
 from dwellctl.engine.summary import RunState, StageSummary, Summary
 from dwellctl.settings import Settings
 
@@ -155,12 +157,18 @@ class Session:
             self.set_state(RunState.COMPLETED)
 
     def record(
-        self, returns: Returns | None, sensor_s: float | None = None, *, decide: bool = True
+        self,
+        returns: Returns | None,
+        sensor_s: float | None = None,
+        *,
+        decide: bool = True,
+        aborted: bool = False,
     ) -> None:
         """`tell`, or with None `lose`, leaving the run's state to the caller.
 
         The returns are written on another thread while this one takes them in and, with `decide`,
         works out the next stage. Bad returns raise `ContractError` and change nothing.
+        If the stage was `aborted` and is the last, what it did not fire becomes one more stage.
         """
         start = time.perf_counter()
         allocation = self._asked()
@@ -168,24 +176,22 @@ class Session:
             sensor_s = start - self._asked_at
         if returns is not None:
             returns = self.loop.check(returns)
-        spent: Future[float] = Future()
+        verdict: Future[tuple[Outcome, float]] = Future()
         self._intact = False
         written = self._writer.submit(
-            self.file.add_returns, allocation.stage, returns, spent.result, sensor_s
+            self.file.add_returns, allocation.stage, returns, sensor_s, verdict.result
         )
         try:
-            if returns is None:
-                self.loop.lose()
-            else:
-                self.loop.tell(returns)
-            spent.set_result(float(self.loop.records[-1].spent))
+            outcome = self._advance(allocation, returns, aborted)
+            spent = float(self.loop.records[-1].spent)
+            verdict.set_result((outcome, spent))
         finally:
-            spent.cancel()  # If the loop failed, this frees the writer, which then writes nothing.
+            verdict.cancel()  # If the loop failed, this frees the writer, which writes nothing.
         amount = int if self.description.radar else float
         stage = StageSummary(
             stage=allocation.stage,
             asked=amount(allocation.total),
-            pulses=amount(spent.result()),
+            pulses=amount(spent),
             lost=returns is None,
             decision_s=self._decision_s,
             sensor_s=sensor_s,
@@ -199,7 +205,11 @@ class Session:
         finally:
             written.result()
             self._intact = True
-            self._summary = replace(self._summary, stages=(*self._summary.stages, stage))
+            self._summary = replace(
+                self._summary,
+                stages=(*self._summary.stages, stage),
+                stages_planned=self._summary.stages_planned + (outcome == "split"),
+            )
 
     def set_state(self, state: RunState, message: str = "") -> None:
         """Record where the run stands. A disk too full for that only loses the message."""
@@ -221,6 +231,19 @@ class Session:
             self._writer.shutdown()
             if self.state.active:
                 self.set_state(RunState.INTERRUPTED, ABANDONED)
+
+    def _advance(self, allocation: Allocation, returns: Returns | None, aborted: bool) -> Outcome:
+        if returns is None:
+            self.loop.lose()
+            return "lost"
+        self.loop.tell(returns)
+        # A sum of real effort may fall short by rounding alone.
+        slack = 0 if self.description.radar else EFFORT_TOLERANCE * allocation.total
+        short = self.loop.records[-1].spent < allocation.total - slack
+        if aborted and short and self.loop.settings.stages <= allocation.stage < MAX_STAGES:
+            self.loop.adopt(remainder(self.loop, allocation, returns))
+            return "split"
+        return "answered"
 
     def _asked(self) -> Allocation:
         if self._pending is None:

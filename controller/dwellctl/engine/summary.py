@@ -73,7 +73,8 @@ class Summary:
         send: The kind of allocation, dwell or pulses.
         shape: The sensor's grid.
         radar: Whether the sensor fires whole pulses.
-        stages_planned: How many stages the settings ask for.
+        stages_planned: How many stages the settings ask for, and one more for each time that the
+            last was interrupted with pulses to spare.
         budget: What the run may spend.
         stages: The finished stages.
         unobserved_fraction: The share of cells with no measurement; None while it is changing.

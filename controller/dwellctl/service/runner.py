@@ -288,7 +288,8 @@ class Runner:
     ) -> None:
         session = self._session
         self._heard_at = time.monotonic()
-        session.record(returns, sensor_s, decide=decide and self._stop is None)
+        decide, aborted = decide and self._stop is None, self._stop is RunState.INTERRUPTED
+        session.record(returns, sensor_s, decide=decide, aborted=aborted)
         self._may_have_fired = self._inherited = False
         self._trouble_since, self._waited_s = None, 0.0
         if returns is None:
