@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import shutil
+import signal
 import sys
 import tempfile
 import threading
@@ -53,6 +54,8 @@ def main() -> int:
             else:
                 shutil.rmtree(folder)
 
+    # Let the present runs end, so that no frozen process is left behind.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with ThreadPoolExecutor(args.jobs) as pool:
         try:
             for job in [pool.submit(work) for _ in range(args.jobs)]:

@@ -17,7 +17,7 @@ POINTS = {
     "storing": "after",
     "stored": "after",
 }
-SENSOR_SURVIVES = ("kill controller", "freeze sensor", "reset link", "silence link")
+SENSOR_SURVIVES = ("kill controller", "Ctrl-C", "freeze sensor", "reset link", "silence link")
 SENSOR_DIES = ("kill sensor", "kill both")
 
 

@@ -27,6 +27,7 @@ PATIENCE_S = 1.0
 _MOMENT_S = 0.1
 _MOST_RESUMES = 30
 _HUNG_S = 200.0
+_STOPPED = (1, 128 + signal.SIGINT, -signal.SIGKILL)
 
 FORKS = multiprocessing.get_context("forkserver")
 FORKS.set_forkserver_preload([children.__name__])
@@ -144,7 +145,7 @@ class Trial:
             self._mend()
             if status == 0:
                 return True
-            self._expect(status in (1, -signal.SIGKILL), f"the controller ended with {status}")
+            self._expect(status in _STOPPED, f"the controller ended with {status}")
             if self._run_file.exists():
                 with RunFile.open(self._run_file) as file:
                     state = file.summary().state
@@ -196,6 +197,8 @@ class Trial:
         if fault.kind in SENSOR_DIES:
             self._proxy.cut("reset")  # First, so that the link never dials a port that is not ours.
             self._sensor.kill()
+        elif fault.kind == "Ctrl-C":
+            self._controller.signal(signal.SIGINT)
         elif fault.kind == "freeze sensor":
             self._sensor.signal(signal.SIGSTOP)
             self._frozen_at = time.monotonic()
