@@ -1,5 +1,6 @@
 """TLS on both links, and what `dwellctl serve` refuses to start with."""
 
+import logging
 import socket
 
 import pytest
@@ -64,8 +65,9 @@ def test_plain_tls_admits_any_client_that_trusts_it(start_controller, tmp_path):
 
 
 @pytest.fixture
-def refusal(tmp_path, capsys):
+def refusal(tmp_path, capsys, caplog):
     """The one line with which `dwellctl serve` refuses its arguments."""
+    caplog.set_level(logging.INFO, "dwellctl")  # As the command does; this way it is undone.
 
     def refusal(*arguments):
         base = ["serve", "--data", str(tmp_path / "data"), "--listen", "127.0.0.1:0"]

@@ -76,7 +76,8 @@ def decode_settings(message: pb.Settings, arrays: Mapping[str, Array]) -> Settin
         given["send"] = KIND_NAMES.get(message.send, message.send)
     if message.target_size:
         given["target_size"] = tuple(message.target_size[:3])
-    return Settings(**(given | dict(arrays)))
+    given.update(arrays)
+    return Settings(**given)
 
 
 def encode_run(summary: Summary) -> pb.Run:

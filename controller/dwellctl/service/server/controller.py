@@ -20,6 +20,7 @@ from dwellctl.service.messages import DIAL_IN
 from dwellctl.service.sensor_client import SensorClient
 from dwellctl.service.server.capacity import Capacity, Workspace, exhausted
 from dwellctl.service.server.dial_in_run import DialInRun, finish_stopped, not_given_out
+from dwellctl.service.server.heap import trim_after
 from dwellctl.service.server.lane import Lane, QueuedRun, stop_idle_run
 from dwellctl.service.server.live_run import Listener, LiveRun, on_thread
 from dwellctl.service.server.store import Store, check_run_id
@@ -289,6 +290,7 @@ class Controller:
             log.info("run %s: stage %d spent %.10g", after.run_id, stage.stage, stage.pulses)
         if not after.state.active:
             self._live.pop(after.run_id, None)
+            self._slow.submit(trim_after, after.shape)
             self._last_stops.pop(after.run_id, None)
         if after.state.resumable:
             self._last_stops[after.run_id] = after

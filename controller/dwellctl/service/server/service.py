@@ -20,6 +20,7 @@ from dwellctl.service.result_messages import encode_result
 from dwellctl.service.server.calls import Call, Method
 from dwellctl.service.server.capacity import exhausted
 from dwellctl.service.server.controller import Controller, is_finished
+from dwellctl.service.server.heap import trim_after
 from dwellctl.service.server.lane import Lane
 from dwellctl.service.server.live_run import on_thread
 from dwellctl.service.server.start import start_run
@@ -138,6 +139,7 @@ class Service:
             parts = encode_result(file, header, compact=compact)
             for record in wire.serialize(wire.wrap(pb.FetchResultResponse, parts)):
                 spool.writelines((_LENGTH.pack(len(record)), record))
+        trim_after(summary.shape)
         spool.seek(0)
         if len(header.run.stages) == len(summary.stages) and header.run.state not in _FINAL:
             # The file of a run that waits in a queue can't know that it does.
