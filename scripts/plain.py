@@ -80,6 +80,7 @@ def estimate_priors(values: Array, effort: Array, sparsity: float) -> tuple[floa
     bright = values >= np.sort(values)[-max(round(sparsity * values.size), 1)]
     background = np.average(values[~bright], weights=effort[~bright])
     noise = np.mean(effort[~bright] * (values[~bright] - background) ** 2)
+    bright |= values > background + 5 * np.sqrt(noise / effort[~bright].mean())
     return background, values[bright].mean() - background, values[bright].var(), noise
 
 

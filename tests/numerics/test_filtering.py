@@ -75,6 +75,14 @@ def test_priors_match_the_plain_transcription(seed, shape, sparsity):
     assert priors.noise_variance == pytest.approx(noise)
 
 
+def test_a_dimmer_target_that_stands_out_widens_the_priors():
+    values = np.random.default_rng(0).normal(10, 1, (200, 200)).astype(np.float32)
+    values[:10, :10] += 100
+    values[50:60, :10] += 40
+    priors = estimate_priors(values, np.ones_like(values), 100 / values.size)
+    assert (priors.mean, priors.variance**0.5) == pytest.approx((70, 30), rel=0.02)
+
+
 def test_the_noise_variance_is_at_unit_effort():
     values = np.random.default_rng(0).normal(0, (3 / 0.25) ** 0.5, (200, 200)).astype(np.float32)
     priors = estimate_priors(values, np.full(values.shape, 0.25, np.float32), 1e-4)

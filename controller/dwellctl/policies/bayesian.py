@@ -6,7 +6,7 @@ from dwellctl.policies.belief import Belief
 from dwellctl.policies.objective import Model, Objective
 
 #: The model that sizes the first stage while the priors are unknown. `snr_db` replaces the SNR.
-NOMINAL_SNR_DB = 25.0
+NOMINAL_SNR_DB = 30.0
 NOMINAL_SPREAD = 0.25
 
 

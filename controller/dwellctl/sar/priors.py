@@ -15,11 +15,16 @@ LEAST_EFFORT_SHARE = 0.5
 #: as a share of their mean, and a first-stage observation's as a share of the brightest.
 LEAST_SPREAD = 0.01
 LEAST_NOISE = 1e-4
+#: Gaussian noise passes this many deviations in about 3 cells of ten million.
+STANDOUT_DEVIATIONS = 5
 SAMPLE_CELLS = 8192
 
 
 def estimate_priors(values: Grid, effort: Grid, sparsity: float) -> Priors | None:
     """Take the brightest `sparsity` of the observed cells as targets, and the rest as background.
+
+    Any further cell that the background can't explain counts as a target too. The brightest few
+    often lie on a single target, and priors from them alone would rule the dimmer ones out.
 
     The noise variance is scaled to unit effort. Returns None if nothing was observed.
     """
@@ -52,6 +57,10 @@ def estimate_priors(values: Grid, effort: Grid, sparsity: float) -> Priors | Non
     count, weight, first, second = sums.sum(axis=1).tolist()
     background = centre + first / weight if count else float(bright.min())
     noise = (second - first * first / weight) / count if count else 0.0
+    if noise > 0:
+        standout = background + STANDOUT_DEVIATIONS * math.sqrt(noise * count / weight)
+        if standout < below:
+            bright = values[ranked & (values > standout)].astype(np.float64)
 
     noise = max(noise, float(least) * (LEAST_NOISE * (float(np.abs(bright).max()) or 1.0)) ** 2)
     mean = max(float(bright.mean()) - background, math.sqrt(noise / float(least)) * LEAST_SPREAD)
