@@ -1,6 +1,8 @@
 """The paper's recursive Monte Carlo calibration of OLFC's fractions and exponents."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import product
 
 import numpy as np
 from scipy.optimize import minimize
@@ -20,6 +22,8 @@ _FRACTIONS = (0.002, 0.95)
 _BOLDNESS = (0.1, 1.0)
 #: The deviation of the Gaussian window of the local quadratic fit over SNR.
 _SMOOTHING_DB = 3.0
+#: How much more than with fewer stages a schedule may cost before it is sought again: 0.05 dB.
+_SETBACK = 1.012
 
 
 def sobol_normals(stages: int, samples: int, rng: np.random.Generator) -> Floats:
@@ -49,6 +53,7 @@ def calibrate(
     smoother = _smoother(np.array([model.snr_db for model in models]))
     openings = np.empty((len(models), 0))
     boldness = np.ones((len(models), len(normals) - 1))
+    least_costs = np.full(len(models), np.inf)
     for column in range(len(normals) - 1):
         vary = column > 0 and not fixed_exponent
         found = np.array(
@@ -63,9 +68,40 @@ def calibrate(
         smooth = expit(smoother @ found[:, 0]).clip(_FRACTIONS[0], most)
         openings = np.column_stack((openings, smooth))
         boldness[:, column] = (smoother @ found[:, 1]).clip(*_BOLDNESS)
+        for row, (population, model) in enumerate(zip(populations, models, strict=True)):
+            cost = partial(_cost, objective, population, model.effort, openings[row, :-1].tolist())
+            point = float(openings[row, -1]), float(boldness[row, column])
+            if cost(*point) > _SETBACK * least_costs[row]:
+                point = min(_retreats(*point, vary), key=lambda pair: cost(*pair))
+                openings[row, -1], boldness[row, column] = point
+            least_costs[row] = min(least_costs[row], cost(*point))
         if progress is not None:
             progress(column + 2)
     return openings, boldness * objective.loss.exponent
+
+
+def _cost(
+    objective: Objective,
+    population: Population,
+    budget: float,
+    later: list[float],
+    opening: float,
+    boldness: float,
+) -> float:
+    """The cost of putting a stage that spends `opening` before the fractions `later`."""
+    last = objective.loss.exponent
+    schedule = Schedule.nested([*later, opening], last * boldness, last)
+    return population.cost(objective, schedule, budget)
+
+
+def _retreats(opening: float, boldness: float, vary_exponent: bool) -> list[tuple[float, float]]:
+    """Smaller fractions and exponents, to try where the search ends worse than fewer stages did.
+
+    That happens where the prior is so precise that even a small exponent stakes all on few cells.
+    """
+    openings = [max(opening * 0.8**step, _FRACTIONS[0]) for step in (0, 1, 2, 3, 4, 6, 9, 30)]
+    others = np.geomspace(0.002, 1, 14).tolist() if vary_exponent else []
+    return list(product(openings, [boldness, *others]))
 
 
 def _best_opening(
@@ -77,12 +113,10 @@ def _best_opening(
     boldness: float,
 ) -> tuple[float, float]:
     """The logit of the best fraction to put before `later`, and the best boldness."""
-    last = objective.loss.exponent
 
     def log_cost(point: Floats) -> float:
-        early = last * float(point[1]) if vary_exponent else last
-        schedule = Schedule.nested([*later, float(expit(point[0]))], early, last)
-        return float(np.log(population.cost(objective, schedule, budget) + 1e-300))
+        pair = float(expit(point[0])), float(point[1]) if vary_exponent else 1.0
+        return float(np.log(_cost(objective, population, budget, later, *pair) + 1e-300))
 
     low, high = logit(_FRACTIONS)
     first = max(logit(later[-1] / (1 + later[-1])), low + 0.5) if later else 0.0
