@@ -13,6 +13,7 @@ from contextlib import suppress
 
 from dwell_api.errors import ContractError, DwellError
 from dwell_api.model import Allocation, Returns
+from dwellctl.engine.memory import prefault
 from dwellctl.engine.run_file import StorageError
 from dwellctl.engine.session import Session
 from dwellctl.engine.summary import RunState, Summary
@@ -87,6 +88,7 @@ class Runner:
         with session:
             if not session.state.final:
                 self._report()
+                prefault(session.loop.echoes, math.prod(self._shape))
                 with Link(self._sensor) as self._link:
                     state, message = self._drive_and_release()
                 session.set_state(state, message)
