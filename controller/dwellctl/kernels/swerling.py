@@ -43,24 +43,6 @@ def pool(
             looks[block_row, block], totals[block_row, block] = look, total
 
 
-@band_kernel(_GRID, INT, _OUT)
-def dilate(start: int, stop: int, grid: Any, reach: int, out: Any) -> None:
-    """Take the greatest value within `reach` rows and columns."""
-    rows, columns = grid.shape
-    tallest = np.full(columns + 2 * reach, -np.inf, np.float32)
-    middle = tallest[reach:]
-    for row in range(start, stop):
-        for column in range(columns):
-            middle[column] = out[row, column] = grid[row, column]
-        for near in range(max(row - reach, 0), min(row + reach + 1, rows)):
-            for column in range(columns):
-                middle[column] = max(middle[column], grid[near, column])
-        for shift in range(2 * reach + 1):
-            shifted = tallest[shift:]
-            for column in range(columns):
-                out[row, column] = max(out[row, column], shifted[column])
-
-
 @numba.njit(  # type: ignore[untyped-decorator]
     (reads("float32", 1), reads("uint32", 1), INT, reads("float64", 1), _OUT),
     cache=True,
@@ -101,7 +83,7 @@ def _between(grid: Any, upper: int, lower: int, share: Any, column: int) -> Any:
     return grid[upper, column] + share * (grid[lower, column] - grid[upper, column])
 
 
-@band_kernel(_PULSES, _SUMS, REAL, INT, _GRID, _GRID, _GRID, reads("float32", 1), _OUT, _OUT)
+@band_kernel(_PULSES, _SUMS, REAL, INT, _GRID, _GRID, _GRID, SINGLE, SINGLE, SINGLE, _OUT, _OUT)
 def refine(
     start: int,
     stop: int,
@@ -112,12 +94,13 @@ def refine(
     block_odds: Any,
     block_level: Any,
     block_full: Any,
-    constants: Any,
+    texture: Any,
+    prior_pulses: Any,
+    slope: Any,
     log_odds: Any,
     brightness: Any,
 ) -> None:
     """Find each cell's log-odds and brightness. The block grids have a column for each cell."""
-    texture, block_looks, neighbour_looks, slope = constants
     rows, columns = pulses.shape
     scale = 1 / unit
     # Three rows of weights and weighted means, in rotation, with an empty column at each end.
@@ -138,16 +121,16 @@ def refine(
         upper = int(place)
         lower, share = min(upper + 1, len(block_odds) - 1), f32(place - upper)
         for column in range(columns):
-            weight = block_looks
-            mean = block_looks * _between(block_level, upper, lower, share, column)
+            weight = prior_pulses
+            mean = prior_pulses * _between(block_level, upper, lower, share, column)
             for slot in range(3):
                 weight += looks[slot, column] + looks[slot, column + 1] + looks[slot, column + 2]
                 mean += totals[slot, column] + totals[slot, column + 1] + totals[slot, column + 2]
             near[column] = max(mean / weight, f32(1e-9))
         for column in range(columns):
             own = max(f32(sums[row, column] * scale), f32(0))
-            brightness[row, column] = (neighbour_looks * near[column] + own) / (
-                neighbour_looks + f32(pulses[row, column])
+            brightness[row, column] = (prior_pulses * near[column] + own) / (
+                prior_pulses + f32(pulses[row, column])
             )
         for column in range(columns):
             lit = min(near[column] / _between(block_full, upper, lower, share, column), f32(1))

@@ -17,7 +17,7 @@ from dwellctl.policies.swerling_evidence import (
     target_area,
     weigh_evidence,
 )
-from dwellctl.policies.swerling_tuning import Tuning
+from dwellctl.policies.swerling_tuning import USUAL_PULSES, Tuning
 from dwellctl.policies.waterfill import water_fill
 
 #: Without a template, returns are averaged over a square of this side, in cells, and a target
@@ -37,41 +37,39 @@ class OlfcSwerling(Policy):
         _check(problem)
         self._tuning = tuning or Tuning()
         template, slack, settings = problem.template, 1.0, problem.settings
-        self._guessed = (
-            template.size == 1 and settings.target_size is None and settings.template is None
-        )
-        if self._guessed:
+        if template.size == 1 and settings.target_size is None and settings.template is None:
             template = np.ones(np.minimum(problem.shape, UNKNOWN_SIDE), np.float32)
             slack = UNKNOWN_SLACK
         self._area = target_area(template)
         self._look = look_in_blocks(template, problem.shape, slack)
         self._prior = _prior_log_ratio(problem)
-        self._seen: tuple[Echoes, Evidence] | None = None
+        self._echoes: Echoes | None = None
+        self._stages_seen = 0
 
     def observe_echoes(self, echoes: Echoes) -> None:
-        self._seen = None
-        evidence = weigh_evidence(echoes, self._look, self._tuning)
-        self._seen = None if evidence is None else (echoes, evidence)
+        self._echoes = echoes  # the loop changes them only just before it calls again
+        self._stages_seen += 1
 
     def decide(self, stage: int, left: float) -> Decision:
         problem, tuning = self.problem, self._tuning
         stages_left, nu = problem.settings.stages - stage, problem.settings.nu
-        log_odds, weights = self._judge()
-        exponent = stage_exponent(stages_left, tuning)
-        stakes = (2 * nu - 1, 1 - nu + tuning.reserve, exponent)
-        in_bands(kernels.weigh, len(weights), weights.size, log_odds, *stakes, weights)
+        urge = urge_to_explore(self._stages_seen, stages_left)
+        evidence = self._weigh(urge * tuning.optimism)
+        log_odds, weights = self._judge(evidence)
+        raise_by_stakes(weights, log_odds, nu, 0.5 - urge * (0.5 - tuning.exponent))
         if problem.usable is not None:
             weights *= problem.usable
-        if self._seen is None:
+        if self._echoes is None or evidence is None:
             total = left * first_share(stages_left, self._area * left / problem.cells, tuning)
             weights *= total / float(weights.sum(dtype=np.float64))
             return Decision(effort=weights, total=total)
-        share, pulses = stage_share(stages_left, tuning), self._seen[0].pulses
-        precision = np.add(pulses, tuning.fill_looks, out=log_odds, dtype=np.float32)
+        share, pulses = stage_share(stages_left, tuning), self._echoes.pulses
+        # A cell with no pulse is filled from its neighbours, which is about as good as one pulse.
+        precision = np.add(pulses, 1, out=log_odds, dtype=np.float32)
         return Decision(effort=water_fill(weights, precision, left, share), total=share * left)
 
     def probability(self) -> Grid:
-        chances = self._judge()[0]
+        chances = self._judge(self._weigh(0))[0]
         np.exp(np.clip(np.negative(chances, out=chances), -60, 60, out=chances), out=chances)
         chances += 1
         np.reciprocal(chances, out=chances)
@@ -79,35 +77,57 @@ class OlfcSwerling(Policy):
             chances *= self.problem.usable
         return chances
 
-    def _judge(self) -> tuple[Grid, Grid]:
+    def _weigh(self, optimism: float) -> Evidence | None:
+        if self._echoes is None:
+            return None
+        return weigh_evidence(self._echoes, self._look, self._tuning, optimism)
+
+    def _judge(self, evidence: Evidence | None) -> tuple[Grid, Grid]:
         """Each cell's log-odds of lying on a target, and its relative brightness."""
-        if self._seen is None:
+        if self._echoes is None or evidence is None:
             shape, sparsity = self.problem.shape, self.problem.sparsity
             log_odds = np.full(shape, np.log(sparsity / (1 - sparsity)), np.float32)
             brightness = np.ones(shape, np.float32)
         else:
-            log_odds, brightness = judge_cells(*self._seen, self._look.side, self._tuning)
+            log_odds, brightness = judge_cells(
+                self._echoes, evidence, self._look.side, self._tuning
+            )
         if self._prior is not None:
             log_odds += self._prior
         return log_odds, brightness
 
 
 def first_share(stages: int, target_pulses: float, tuning: Tuning) -> float:
-    """The share of the budget for the blind search, given a target's pulses under uniform."""
+    """The share of the budget for the blind search, given a target's pulses under uniform.
+
+    A target that this stage misses may never be found. So the share rises steeply when a target
+    would get few pulses, and falls only slowly when it would get many, as some are far smaller
+    than the template. With fewer stages to mend a poor start, it is larger.
+    """
     if stages == 1:
         return 1.0
-    share = tuning.first_share * (max(target_pulses, 1) / 400) ** -tuning.first_area_power
-    return min(share * (min(stages, 10) / 5) ** -tuning.first_stage_power, 0.5)
+    plenty = max(target_pulses, 1) / USUAL_PULSES
+    need = plenty ** (-0.7 if plenty < 1 else -0.2)
+    return min(tuning.first_share * need * 5 / min(stages, 6), 0.5)
 
 
 def stage_share(stages_left: int, tuning: Tuning) -> float:
-    """The share of the unspent budget that a later stage takes (beta)."""
-    return 1.0 if stages_left == 1 else min(tuning.share * stages_left**-tuning.share_power, 0.9)
+    """The share of the unspent budget that a later stage takes (beta).
+
+    Its sum over any number of stages is bounded, so the last stage always has a fair part.
+    """
+    return 1.0 if stages_left == 1 else tuning.share * stages_left**-1.5
 
 
-def stage_exponent(stages_left: int, tuning: Tuning) -> float:
-    """The power of the probability in the weights (gamma): 1/2 at the last stage, less before."""
-    return tuning.exponent + (0.5 - tuning.exponent) * stages_left**-tuning.exponent_power
+def urge_to_explore(stages_seen: int, stages_left: int) -> float:
+    """From 0 to 1: high while stages are left to use what is learned, or while little is known."""
+    return max(1 - 1 / stages_left, 1 / max(stages_seen, 1) ** 2)
+
+
+def raise_by_stakes(weights: Grid, log_odds: Grid, nu: float, exponent: float) -> None:
+    """Multiply `weights` in place by (nu q + (1 - nu) (1 - q)) ** exponent."""
+    arguments = (log_odds, 2 * nu - 1, 1 - nu, exponent, weights)
+    in_bands(kernels.weigh, len(weights), weights.size, *arguments)
 
 
 def _prior_log_ratio(problem: Problem) -> Grid | None:

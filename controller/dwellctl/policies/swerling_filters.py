@@ -13,10 +13,14 @@ TILE = 256
 MEDIAN_SAMPLES = 5
 
 
-def dilate(grid: Grid, reach: int) -> Grid:
-    """Return the greatest value within `reach` rows and columns of each element."""
-    out = np.empty_like(grid)
-    in_bands(kernels.dilate, len(grid), grid.size, grid, reach, out)
+def dilate(grid: Grid) -> Grid:
+    """Return the greatest of each element and its eight neighbours."""
+    tall = grid.copy()
+    np.maximum(tall[1:], grid[:-1], out=tall[1:])
+    np.maximum(tall[:-1], grid[1:], out=tall[:-1])
+    out = tall.copy()
+    np.maximum(out[:, 1:], tall[:, :-1], out=out[:, 1:])
+    np.maximum(out[:, :-1], tall[:, 1:], out=out[:, :-1])
     return out
 
 

@@ -1,40 +1,64 @@
-"""The constants of `olfc-swerling`."""
+"""The constants of `olfc-swerling`: one set for all scenes.
+
+Lengths are in target widths, areas in target areas, and brightness in the scene's mean, so none
+depends on a scene's units or resolution.
+"""
 
 from dataclasses import dataclass
+
+#: Blocks across a target: enough to follow its outline, and a sixteenth of the cells' work.
+BLOCKS_A_TARGET = 4
+#: The squared relative spread of true values between nearby cells. Pulses can't average it away,
+#: so a cell counts for at most 1 / TEXTURE looks at its neighbourhood, however many it has had.
+TEXTURE = 0.4
+#: For the same reason a neighbourhood is worth about that many pulses on one of its cells.
+PRIOR_PULSES = 3.0
+#: The areas between which a bright patch may be a target. Smaller is a glint, larger is terrain.
+LEAST_AREA, MOST_AREA = 0.2, 4.5
+#: The least window whose median a target can't move, even one 1.5 times the template's width.
+WINDOW = 3.75
+#: Added before a logarithm, so that shadows and exact zeros don't give boundless contrast.
+DARK = 0.35
+#: The power of merit by which blocks vote on what a target is like. At half the merit of the
+#: best, a block has 1/256 of a vote.
+FOCUS = 8
+#: Bounds on the typical target's ratio to the clutter. The first keeps an empty scene's bumps from
+#: passing as targets, and the second keeps dazzling targets from hiding plain ones.
+FAINTEST, AMPLE = 2.0, 7.0
+#: The relative deviation, at a target's scale, of even the smoothest clutter.
+ROUGHNESS = 0.05
+#: Added to a ratio before its logarithm, so that no single test has a veto.
+SOFTENING = 0.3
+#: The share of the cells under targets at which the fitted log-odds hold as they are.
+USUAL_COVER = 0.02
+#: A target's pulses, under a uniform budget, at which `Tuning.first_share` holds as it is.
+USUAL_PULSES = 400
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    first_share: float = 0.11
-    first_area_power: float = 0.4
-    first_stage_power: float = 0.9
-    share: float = 0.7
-    share_power: float = 1.4
-    exponent: float = 0.25
-    exponent_power: float = 1.0
-    reserve: float = 1e-6
-    texture: float = 0.4
-    block_looks: float = 3.0
-    neighbour_looks: float = 4.0
-    fill_looks: float = 0.8
-    blur: float = 0.11
-    reach: float = 0.3
-    dark: float = 0.2
-    least_area: float = 0.2
-    most_area: float = 3.0
-    near_window: float = 3.0
-    far_window: float = 6.0
-    focus: float = 8.0
-    fewest: float = 0.5
-    doubt: float = 0.5
-    ample: float = 7.0
-    enough: float = 0.8
-    full: float = 0.7
-    roughness: float = 0.08
-    sure: float = 1.3
-    contrast_slope: float = 7.0
-    isolation_slope: float = 4.6
-    significance_slope: float = 3.3
-    brightness_slope: float = 4.4
-    hope: float = 0.2
-    significant: float = 6.0
+    """The constants that are set by trial. scripts/vary_swerling.py shows what each is worth.
+
+    Attributes:
+        first_share: The blind first stage's share of the budget, in a run of five stages.
+        share: A later stage takes this times (stages left) ** -1.5 of the unspent budget.
+        exponent: The power of the probability while exploring; it ends at 1/2.
+        optimism: The benefit of the doubt, in deviations of pulse noise, while exploring.
+        enough: The share of the typical target's contrast and brightness that passes in full.
+        contrast_slope: The log-odds lost by a block with no contrast.
+        standing_slope: The log-odds gained by each e-fold of significance times prominence.
+        even_standing: That product, for a block with enough contrast and even odds.
+        brightness_slope: The log-odds lost by each e-fold by which a cell is too dim.
+        reserve: Minus the least log-odds of a block, so that none is ever ruled out.
+    """
+
+    first_share: float = 0.095
+    share: float = 0.85
+    exponent: float = 0.3
+    optimism: float = 1.15
+    enough: float = 0.85
+    contrast_slope: float = 9.0
+    standing_slope: float = 3.2
+    even_standing: float = 13.5
+    brightness_slope: float = 4.5
+    reserve: float = 11.0
