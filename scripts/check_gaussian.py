@@ -5,7 +5,7 @@
 
 Prints a Markdown table, and exits with 1 if a row fails. The reference is
 reference/gaussian.csv in the folder named by DWELLCTL_TEST_DATA. All of its 42 rows take about
-ten CPU-minutes.
+four CPU-minutes.
 """
 
 import argparse

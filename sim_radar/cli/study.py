@@ -44,7 +44,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "model, except for what --sparsity, --prior-mean, --prior-deviation and "
         "--noise-variance set.",
     )
-    add = gaussian.add_argument_group("the truth").add_argument
+    add_settings(gaussian)
+    # Here the priors are known, so the true SNR takes the place of a run's nominal --snr.
+    add = gaussian.add_argument_group("the truth", conflict_handler="resolve").add_argument
     for flag, kind, default, metavar, about in (
         ("--snr", between(-40, 80), 10.0, "DB", "a mean target's SNR under a uniform budget"),
         ("--mean", between(1e-12, 1e12), 1.0, "X", "a target's mean amplitude"),
@@ -69,7 +71,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help=f"how many cells (default: {DEFAULT_CELLS}, or --prior-map's)",
     )
-    add_settings(gaussian)
     _add_trials(gaussian, 1000)
     gaussian.set_defaults(_study=_gaussian)
 

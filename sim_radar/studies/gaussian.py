@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from dwell_api.errors import InputError
 from dwell_api.model import Description, Floats, Mask, Returns
 from dwellctl.engine.loop import Loop
 from dwellctl.policies.effort import EffortFunction, parse_effort_function
@@ -18,6 +19,7 @@ from sim_radar.studies.oracle import ORACLE, Oracle
 DEFAULT_CELLS = 10_000
 #: The cell-stages in one job: about a second's work, which is all that an interruption loses.
 _JOB_SIZE = 5e7
+_MOST_DRAWS = 2**28
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,6 +39,12 @@ class GaussianStudy:
     cells: int = DEFAULT_CELLS
     seed: int = 0
     prior_map: Floats | None = None
+
+    def __post_init__(self) -> None:
+        if self.cells * max(run.stages for run in self.runs) > _MOST_DRAWS:
+            raise InputError(
+                f"a trial's noise would not fit in memory: keep cells x stages to {_MOST_DRAWS}"
+            )
 
     @property
     def trials_a_job(self) -> int:

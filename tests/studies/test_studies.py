@@ -124,6 +124,7 @@ def test_the_oracles_pulses_follow_the_return_on_the_targets(field_files):
         ("gaussian --policy olfc-swerling", "is for a radar"),
         ("gaussian --loss power:-2", "not convex"),
         ("gaussian --nu 0.2", "from 0.5 to 1"),
+        ("gaussian --cells 100000000", "would not fit in memory"),
         ("sar --scene scene.png", "add --targets"),
         ("sar --targets mask.png", "add --scene"),
         ("paper --figures all", "choose from snr"),

@@ -10,6 +10,8 @@ from dwellctl.policies.losses import LOSS_CHOICES
 from dwellctl.policies.objective import DEFAULT_SPREAD
 from dwellctl.settings import DEFAULT_SPARSITY
 
+_MAX_SCHEDULE_BYTES = 2**21
+
 
 def between(
     low: float, high: float, kind: Callable[[str], float] = float
@@ -96,12 +98,16 @@ def add_schedule_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_schedule(path: Path | None) -> str | None:
-    """The text of the file that --schedule names, if it names one."""
+def read_schedule(name: str | Path) -> str:
+    """The text of the file that --schedule names."""
+    advice = "give a file that `dwellctl calibrate` wrote"
     try:
-        return None if path is None else path.read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeError) as error:
-        cause = error.strerror if isinstance(error, OSError) else "it is not text"
-        raise InputError(
-            f"can't read the schedule {path} ({cause}): give a file from `dwellctl calibrate`"
-        ) from None
+        with Path(name).open("rb") as file:
+            data = file.read(_MAX_SCHEDULE_BYTES + 1)
+        if len(data) > _MAX_SCHEDULE_BYTES:
+            raise InputError(f"{name} is too large for a schedule: {advice}")
+        return data.decode("utf-8-sig")
+    except OSError as error:
+        raise InputError(f"can't read {name} ({error.strerror}): {advice}") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{name} is not text: {advice}") from None

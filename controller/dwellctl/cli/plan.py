@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
         parse_loss(args.loss), parse_effort_function(args.effort_function), args.nu
     )
     model = Model.at(args.sparsity, args.snr, args.spread, mean=args.mean, effort=args.pulses)
-    table = choose_table(read_schedule(args.schedule), objective)
+    table = choose_table(read_schedule(args.schedule) if args.schedule else None, objective)
     forecasts = [forecast(objective, model, stages, table) for stages in args.stages]
     notes = table.caveats(objective, model, max(args.stages))
     if not objective.effort_function.linear:

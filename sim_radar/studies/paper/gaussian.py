@@ -16,6 +16,7 @@ from dwellctl.policies.losses import MAE, MSE
 from dwellctl.policies.objective import Model, Objective
 from dwellctl.policies.table import Table, choose_table, tables_to_json
 from dwellctl.settings import Settings
+from sim_radar.studies.gains import paired_gain
 from sim_radar.studies.gaussian import GaussianStudy
 from sim_radar.studies.paper.curves import draw_gains
 from sim_radar.studies.paper.request import Experiment, Request, Row
@@ -36,6 +37,7 @@ class _Point:
     curves: tuple[str, ...]
 
     def rows(self, results: Floats) -> list[Row]:
+        """`over_first` is the gain over the first run, whose error the pairing makes small."""
         return [
             {
                 "panel": self.panels[loss],
@@ -46,6 +48,8 @@ class _Point:
                 "trials": len(results),
                 "gain_db": (gain := self.study.gain(results, run, loss)).db,
                 "gain_se_db": gain.se_db,
+                "over_first_db": (over := paired_gain(*results[:, [0, run], loss, 1].T)).db,
+                "over_first_se_db": over.se_db,
             }
             for loss, run in product(range(len(self.panels)), range(len(self.curves)))
         ]
@@ -120,7 +124,8 @@ def gain_against_stages(request: Request) -> Experiment:
 def _limit(row: Row) -> Row:
     p0, snr_db, stages = np.array([row["p0"], row["snr_db"], row["stages"]], float).tolist()
     gain_db = limit_db(Objective(), Model.at(p0, snr_db), int(stages))
-    return row | {"curve": "limit", "trials": 0, "gain_db": gain_db, "gain_se_db": 0.0}
+    unmeasured = dict.fromkeys(("trials", "gain_se_db", "over_first_db", "over_first_se_db"))
+    return row | unmeasured | {"curve": "limit", "gain_db": gain_db}
 
 
 def rollout(request: Request) -> Experiment:
