@@ -18,7 +18,7 @@ from dwell_api.model import Counts, Floats, Mask
 from dwellctl.engine.run_file import RunFile
 from dwellctl.report.rasters import shrink
 from dwellctl.report.truth import Truth
-from dwellctl.report.wording import decibels, percent
+from dwellctl.report.wording import decibels, percent, unobserved
 from sim_radar.demo.runs import Outcome
 
 IMAGES = ("uniform", "olfc-5", "olfc-swerling-5")
@@ -43,13 +43,14 @@ def draw_figure(truth: Truth, outcomes: Mapping[str, Outcome], heading: str, pat
     panels = [("truth", "", truth.values)]
     for outcome in (outcomes[name] for name in IMAGES):
         gain, cost = decibels(outcome.score.gain_db), decibels(outcome.score.background_db)
-        panels.append((outcome.summary.name, f"targets {gain}, background {cost}", outcome.image))
+        scores = f"targets {gain}, background {cost}, {percent(unobserved(outcome.summary))} filled"
+        panels.append((outcome.summary.name, scores, outcome.image))
     greys = _grey_scale(truth)
     top, left, down, across = _zoom(truth, zoom_high / wide)
     for index, (title, scores, image) in enumerate(panels):
         x = MARGIN + index * (wide + GAP)
         sheet.write(x, 58, title, size=11, weight="bold")
-        sheet.write(x, 77, scores, color=FAINT)
+        sheet.write(x, 77, scores, color=FAINT, size=9.3)
         whole = sheet.show((x, 86, wide, high), image, "gray", greys)
         whole.add_patch(Rectangle((left, top), across, down, fill=False, edgecolor=ZOOM_COLOUR))
         window = image[top : top + down, left : left + across]
@@ -59,7 +60,7 @@ def draw_figure(truth: Truth, outcomes: Mapping[str, Outcome], heading: str, pat
 
     fired = {name: _fired(outcomes[name]) for name in STAGED}
     most = max(3.0, *(float(grid.max()) for grids in fired.values() for grid in grids))
-    heat = AsinhNorm(linear_width=1, vmin=0, vmax=most)
+    heat = AsinhNorm(linear_width=0.2, vmin=0, vmax=most)
     for row, name in enumerate(STAGED):
         summary, y = outcomes[name].summary, stages_top + row * (low + 58) + 58
         sheet.write(

@@ -52,7 +52,8 @@ class Truth:
         """What the gains mean."""
         note = (
             "Gain is the mean squared error expected of a uniform run with the same budget, over "
-            "this run's. Below 0 dB is worse than uniform."
+            "this run's. Below 0 dB is worse than uniform. Unobserved cells are scored as filled, "
+            "and filling smooths noise, so a background can lose detail and still score well."
         )
         if self.guessed:
             note += (
