@@ -28,6 +28,9 @@ def check_description(description: Description) -> None:
         sound = template.ndim == 2 and np.all(np.isfinite(template)) and np.all(template >= 0)
         if not sound or not template.any():
             raise InputError("the template must be 2-D, finite, non-negative and not all zero")
+    keys = description.georeference.geo_keys if description.georeference else ()
+    if not all(isinstance(key, Integral) and 0 <= key < 2**16 for key in keys):
+        raise InputError("a GeoTIFF key is not from 0 to 65535: give the tag's 16-bit values")
     if priors := description.priors:
         finite = math.isfinite(priors.mean + priors.background)
         spreads = 0 < priors.variance < math.inf and 0 < priors.noise_variance < math.inf

@@ -1,8 +1,8 @@
 """The model's objects as streams of parts: one header message, then its arrays' chunks.
 
 `encode_x` yields the parts and `decode_x` reads them. `wrap` and `unwrap` put them in and take them
-out of a service's messages. Decoding checks the form of what arrives, and raises
-ContractError. The values are for the receiver to judge.
+out of a service's messages. Decoding checks the form of what arrives, and that a description
+is sound, and raises ContractError. A stage's values are for the receiver to judge.
 """
 
 import dataclasses
@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 from google.protobuf.message import Message
 
 from dwell_api.arrays import Array, ArrayReader, Content, Expected, check_shape, encode_array
-from dwell_api.errors import ContractError
+from dwell_api.errors import ContractError, InputError
 from dwell_api.model import (
     MAX_STAGES,
     Allocation,
@@ -24,6 +24,7 @@ from dwell_api.model import (
     Priors,
     Returns,
 )
+from dwell_api.rules import check_description
 from dwell_api.v1 import sensor_pb2 as pb
 from dwell_api.v1.array_pb2 import ArrayChunk
 
@@ -212,8 +213,6 @@ def _expect_description(header: pb.Description) -> Mapping[str, Expected]:
     check_shape("the grid", shape)
     if not set(header.kinds) & set(KINDS.values()):
         raise ContractError("the description has no kind of allocation: list pulses, dwell or both")
-    if max(header.georeference.geo_keys, default=0) >= 2**16:
-        raise ContractError("a GeoTIFF key is over 65535: send the tag's 16-bit values")
     template = Expected("real", max_cells=MAX_TEMPLATE_CELLS)
     return _on_grid(DESCRIPTION_ARRAYS, shape) | {"template": template}
 
@@ -229,7 +228,7 @@ def _build_description(header: pb.Description, arrays: dict[str, Array]) -> Desc
         geo_ascii=place.geo_ascii,
     )
     known = {code: kind for kind, code in KINDS.items()}
-    return Description(
+    description = Description(
         shape=tuple(header.shape),
         kinds=tuple(known[code] for code in dict.fromkeys(header.kinds) if code in known),
         radar=not header.continuous_effort,
@@ -246,6 +245,11 @@ def _build_description(header: pb.Description, arrays: dict[str, Array]) -> Desc
         priors=_build_priors(header),
         georeference=georeference if header.HasField("georeference") else None,
     )
+    try:
+        check_description(description)
+    except InputError as error:
+        raise ContractError(str(error)) from None
+    return description
 
 
 def check_run_id(run_id: str) -> None:

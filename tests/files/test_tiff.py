@@ -196,3 +196,9 @@ def test_crop_moves_the_georeference(path):
     tifffile.imwrite(path, GREY, extratags=[(34264, "d", 16, matrix.ravel().tolist(), True)])
     moved = np.reshape(read(path, crop="2:,3:").georeference.transformation, (4, 4))
     assert np.array_equal(moved @ [1, 1, 0, 1], matrix @ [4, 3, 0, 1])
+
+
+def test_keys_that_no_geotiff_could_hold_leave_the_image_readable(path):
+    keys = (34735, "I", 8, (1, 1, 0, 1, 3072, 0, 1, 102100), True)
+    tifffile.imwrite(path, FLOATS, extratags=[keys])
+    assert read(path).georeference is None

@@ -26,7 +26,6 @@ PRIORS = Priors(mean=1.5, variance=0.1, noise_variance=2.0, background=-1.0, spa
 FULL_DESCRIPTION = Description(
     shape=SHAPE,
     kinds=("dwell", "pulses"),
-    radar=False,
     signed=True,
     name="<b>é",
     units="W",
@@ -72,7 +71,7 @@ def assert_same(one, other):
 
 @pytest.mark.parametrize("compact", [True, False])
 def test_every_field_crosses_the_wire(compact):
-    for description in (FULL_DESCRIPTION, Description(shape=(7,))):
+    for description in (FULL_DESCRIPTION, Description(shape=(7,), kinds=("dwell",), radar=False)):
         parts = wire.encode_description(description, compact=compact)
         assert_same(wire.decode_description(parts), description)
     for allocation in (FULL_ALLOCATION, Allocation(run_id="a", stage=1, total=105, pulses=COUNTS)):
@@ -102,7 +101,10 @@ def test_a_stream_that_lacks_a_whole_array_is_not_taken_for_one_without_it():
         (pb.Description(shape=[4]), "no kind"),
         (pb.Description(shape=[4], kinds=[1], arrays=["forbiden"]), "no array is called"),
         (pb.Description(shape=[4], kinds=[1], arrays=["no_data"] * 2), "announced twice"),
-        (pb.Description(shape=[4], kinds=[1], georeference={"geo_keys": [2**16]}), "over 65535"),
+        (pb.Description(shape=[4], kinds=[1], georeference={"geo_keys": [2**16]}), "0 to 65535"),
+        (pb.Description(shape=[4], kinds=[1], limits={"cell_pulses_per_stage": 0}), "from 1"),
+        (pb.Description(shape=[4], kinds=[1], limits={"pulse_rate_hz": 0}), "pulse rate"),
+        (pb.Description(shape=[4], kinds=[1], continuous_effort=True), "no radar"),
         (pb.Returns(), "out of place"),
     ],
 )

@@ -10,7 +10,6 @@ from grpc import StatusCode
 
 from dwell_api import wire
 from dwell_api.errors import ContractError, InputError
-from dwell_api.rules import check_description
 from dwell_api.v1 import sensor_pb2 as pb
 from dwell_api.v1.sensor_pb2_grpc import SensorServiceStub
 from dwellctl.conformance import service_rules, stage_rules
@@ -56,7 +55,6 @@ class Checker:
             )
             self._described = list(call)
             description = decoder.read(wire.unwrap(self._described))
-            check_description(description)
         except (ContractError, InputError) as error:
             self._fault = str(error)
             return

@@ -24,13 +24,17 @@ Tag = tuple[int, str, int, Any, bool]
 
 
 def tags_to_georeference(value_of: Callable[[int], Any]) -> Georeference | None:
-    """Gather the tags, given a look-up that returns None for an absent one."""
+    """Gather the tags, given a look-up that returns None for an absent one.
+
+    Keys that do not fit 16 bits are no GeoTIFF's, and could not be written again.
+    """
     fields: dict[str, Any] = {
         name: tuple(np.ravel(value).tolist())
         for name, (code, _) in NUMERIC_TAGS.items()
         if (value := value_of(code)) is not None
     }
-    if not fields:
+    keys = fields.get("geo_keys", ())
+    if not fields or not all(isinstance(key, int) and 0 <= key < 2**16 for key in keys):
         return None
     text = value_of(ASCII_TAG) or ""
     return Georeference(**fields, geo_ascii=text if isinstance(text, str) else "")
