@@ -178,9 +178,11 @@ def _check_form(chunk: ArrayChunk, shape: tuple[int, ...], expected: Expected) -
 
 def check_shape(name: str, shape: tuple[int, ...], max_cells: int = MAX_CELLS) -> None:
     """Refuse a shape that is empty, too large, or neither a line nor a grid."""
-    if len(shape) not in (1, 2) or min(shape) < 1 or math.prod(shape) > max_cells:
+    if len(shape) not in (1, 2) or min(shape) < 1:
+        raise ContractError(f"{name} has shape {shape}: give one or two dimensions, none empty")
+    if math.prod(shape) > max_cells:
         raise ContractError(
-            f"{name} has shape {shape}: give one or two dimensions, and 1 to {max_cells} cells"
+            f"{name} has shape {shape}, which is too large: give at most {max_cells:,} cells"
         )
 
 

@@ -86,8 +86,7 @@ class SensorServicer(sensor_pb2_grpc.SensorServiceServicer):
             returns = wire.decode_returns(stage.answer, self._description.shape)
         except ContractError as error:
             # INVALID_ARGUMENT would tell the caller that nothing fired.
-            failure = f"stage {stage.number} failed in the sensor: {error}"
-            raise StatusError(grpc.StatusCode.ABORTED, failure) from None
+            raise StatusError(grpc.StatusCode.ABORTED, str(error)) from None
         return wire.encode_returns(returns, compact=False)
 
     def _start(self, parts: Iterator[Message], context: grpc.ServicerContext) -> tuple[Stage, bool]:

@@ -228,13 +228,10 @@ class StageKeeper:
                 fired = np.asarray(returns.pulses)
         except DwellError as error:
             log.error("run %s: stage %d failed: %s", run, stage.number, error)
-            stage.failure = f"stage {stage.number} failed in the sensor: {error}"
+            stage.failure = str(error) or type(error).__name__
         except BaseException as error:
             log.exception("run %s: stage %d failed", run, stage.number)
-            stage.failure = (
-                f"stage {stage.number} failed in the sensor with {type(error).__name__}: "
-                "see the sensor's log"
-            )
+            stage.failure = f"its driver raised {type(error).__name__}: see the sensor's log"
         with self._lock:
             self._count(stage.run_id, fired)
             if self._holder == stage.run_id:

@@ -148,8 +148,8 @@ def test_stopping_the_server_aborts_the_stage_and_delivers_its_answer(sensor):
     ("outcome", "said"),
     [
         (DwellError("the amplifier tripped\n" + "é" * 20000), "the amplifier tripped é"),
-        (KeyError("secret"), "with KeyError"),
-        (SystemExit("secret"), "with SystemExit"),
+        (KeyError("secret"), "raised KeyError"),
+        (SystemExit("secret"), "raised SystemExit"),
         (None, "return a Returns"),
         (Returns(pulses=np.full(SHAPE, -1)), "whole numbers"),
     ],

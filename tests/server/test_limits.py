@@ -50,7 +50,7 @@ def test_size_limits(client):
         client.start("large")
     with refused("RESOURCE_EXHAUSTED", "--max-stages"):
         client.start("radar", Settings(stages=6))
-    with pytest.raises(InputError, match="1 to 64 cells"):
+    with pytest.raises(InputError, match="too large: give at most 64 cells"):
         client.start(Description(shape=(8, 8), template=np.ones((100, 100))))
 
 
