@@ -9,6 +9,15 @@ from dwell_api.errors import ContractError, DwellError, InputError
 # Details travel percent-encoded in a header, and gRPC starts to drop headers at 8 KiB.
 MAX_DETAIL_CHARACTERS = 500
 
+_LINK_FAULTS = (
+    ("connection refused", "connection refused"),
+    ("hostname verification", "its certificate is for another host"),
+    ("certificate_verify_failed", "its certificate is not trusted"),
+    ("wrong_version_number", "it does not use TLS"),
+    ("resolv", "unknown host"),
+    ("socket closed", "it hung up"),
+)
+
 log = logging.getLogger(__name__)
 
 
@@ -34,6 +43,14 @@ def to_status(error: Exception) -> tuple[grpc.StatusCode, str]:
         log.error("a call failed", exc_info=error)
         return grpc.StatusCode.INTERNAL, "the server failed: see its log"
     return code, one_line(str(error))
+
+
+def link_fault(details: str) -> str:
+    """Why a connection failed, in a few words, from the details of gRPC's UNAVAILABLE."""
+    return next(
+        (cause for sign, cause in _LINK_FAULTS if sign in details.lower()),
+        details.removesuffix(": OK").rpartition(": ")[2],
+    )
 
 
 def one_line(text: str) -> str:

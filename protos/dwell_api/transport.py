@@ -117,6 +117,12 @@ def tls_from_arguments(args: argparse.Namespace, prefix: str = "") -> Tls | None
     return Tls(**files) if any(files.values()) else None
 
 
+def client_tls_from_arguments(args: argparse.Namespace) -> Tls | None:
+    """The same for a command that dials, and so reports a failed handshake in its own one line."""
+    os.environ.setdefault("GRPC_VERBOSITY", "ERROR")  # Read when the first channel is made.
+    return tls_from_arguments(args)
+
+
 def split_address(address: str) -> tuple[str, int]:
     """The host, without brackets, and the port of HOST:PORT."""
     host, _, port = address.rpartition(":")

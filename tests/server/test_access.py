@@ -1,7 +1,10 @@
 """TLS on both links, and what `dwellctl serve` refuses to start with."""
 
 import logging
+import os
 import socket
+import subprocess
+import sys
 
 import pytest
 import trustme
@@ -53,6 +56,22 @@ def test_mutual_tls_on_both_links(start_controller, tmp_path, capsys):
                 client.start("stranger", SETTINGS)
     assert main(["runs", "--controller", controller.address, *flags(front)]) == 0
     assert run.run_id in capsys.readouterr().out
+
+
+def test_a_certificate_from_another_authority_is_named_in_one_line(tmp_path):
+    ours, theirs = authority(tmp_path / "ours"), authority(tmp_path / "theirs")
+    quiet_by_itself = {key: value for key, value in os.environ.items() if key != "GRPC_VERBOSITY"}
+    with GatedRadar().start(tls=theirs) as server:
+        command = ["-m", "dwellctl", "runs", "--controller", server.address, *flags(ours)]
+        done = subprocess.run(
+            [sys.executable, *command],
+            env=quiet_by_itself,
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+    (line,) = done.stderr.splitlines()
+    assert "its certificate is not trusted" in line
 
 
 def test_plain_tls_admits_any_client_that_trusts_it(start_controller, tmp_path):

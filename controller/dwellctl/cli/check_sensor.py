@@ -7,7 +7,7 @@ import sys
 from collections import Counter
 
 from dwell_api.errors import InputError
-from dwell_api.transport import add_tls_arguments, open_channel, tls_from_arguments
+from dwell_api.transport import add_tls_arguments, client_tls_from_arguments, open_channel
 from dwellctl.conformance.checker import Checker, Outcome
 from dwellctl.service.sensor_client import SensorClient
 
@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--stage-timeout",
         type=float,
         default=60.0,
-        metavar="SECONDS",
+        metavar="S",
         help="how long a stage of a few pulses may take (default: %(default)g)",
     )
     add("--json", action="store_true", help="print one JSON object")
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
     """Check the sensor; the status is 1 if any rule fails."""
     if not 0 < args.stage_timeout <= 1e8:
         raise InputError(f"the stage timeout is {args.stage_timeout}: give seconds, above 0")
-    tls = tls_from_arguments(args)
+    tls = client_tls_from_arguments(args)
     sensor = SensorClient(args.address, tls, stage_timeout_s=args.stage_timeout)
     outcomes = []
     with open_channel(args.address, tls) as channel:

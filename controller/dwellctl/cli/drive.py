@@ -15,7 +15,7 @@ from contextlib import ExitStack, contextmanager
 from types import FrameType
 
 from dwell_api.errors import DwellError
-from dwell_api.transport import tls_from_arguments
+from dwell_api.transport import client_tls_from_arguments
 from dwellctl.cli.out_folder import OutFolder, write_results
 from dwellctl.cli.progress import Progress, finish, say
 from dwellctl.engine.run_file import RunFile
@@ -31,7 +31,7 @@ def sensor_from(args: argparse.Namespace, address: str) -> SensorClient:
     """The sensor at `address`, with the TLS and timing flags applied."""
     return SensorClient(
         address,
-        tls_from_arguments(args),
+        client_tls_from_arguments(args),
         stage_timeout_s=args.stage_timeout,
         patience_s=args.patience,
     )
@@ -104,7 +104,8 @@ def conclude(
                 if (value := getattr(args, name)) is not None:
                     resume += [f"--{name.replace('_', '-')}", str(value)]
             line += f"; to carry on: {shlex.join(resume)}"
-        say(f"dwellctl: {'' if caught else 'error: '}{line}")
+        asked_for = caught or summary.state in (RunState.PAUSED, RunState.CANCELLED)
+        say(f"dwellctl: {'' if asked_for else 'error: '}{line}")
     return 128 + caught[0] if caught and status else status
 
 

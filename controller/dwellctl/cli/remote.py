@@ -5,7 +5,7 @@ import json
 import tempfile
 from pathlib import Path
 
-from dwell_api.transport import add_tls_arguments, tls_from_arguments
+from dwell_api.transport import add_tls_arguments, client_tls_from_arguments
 from dwellctl.engine.summary import Summary
 from dwellctl.service.client import DEFAULT_ADDRESS, Client
 
@@ -31,7 +31,7 @@ def add_run(parser: argparse.ArgumentParser, *, with_json: bool = True) -> None:
 
 def connect(args: argparse.Namespace) -> Client:
     """The client that the flags of `add_controller` ask for."""
-    return Client(args.controller, tls_from_arguments(args))
+    return Client(args.controller, client_tls_from_arguments(args))
 
 
 def print_state(summary: Summary, as_json: bool) -> None:

@@ -27,7 +27,8 @@ def run(args: argparse.Namespace) -> int:
     """Run the command."""
     from dwellctl.cli.drive import drive, sensor_from
     from dwellctl.cli.out_folder import OutFolder
-    from dwellctl.engine.session import Session, new_run_id
+    from dwellctl.engine.session import Session
+    from dwellctl.engine.summary import new_run_id
 
     settings = options.settings_from(args)
     folder = OutFolder(args.out, args.overwrite)

@@ -1,7 +1,6 @@
 """The loop and its run file together: ask and tell that survive a crash at any moment."""
 
 import logging
-import secrets
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
@@ -16,7 +15,7 @@ from dwellctl.engine.loop import Loop
 from dwellctl.engine.remainder import remainder
 from dwellctl.engine.replay import rebuild
 from dwellctl.engine.run_file import ABANDONED, Outcome, RunFile, StorageError
-from dwellctl.engine.summary import RunState, StageSummary, Summary
+from dwellctl.engine.summary import RunState, StageSummary, Summary, new_run_id
 from dwellctl.settings import Settings
 
 log = logging.getLogger("dwellctl.run")
@@ -249,11 +248,6 @@ class Session:
         if self._pending is None:
             raise InputError(f"run {self.run_id} has no stage to answer: ask for one first")
         return self._pending
-
-
-def new_run_id() -> str:
-    """An id that sorts by time, and that no other run has."""
-    return f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{secrets.token_hex(4)}"
 
 
 def check_resumable(summary: Summary) -> None:

@@ -1,5 +1,7 @@
 """A run's state and figures, as small objects that need no arrays."""
 
+import secrets
+import time
 from dataclasses import asdict, dataclass, fields
 from enum import StrEnum
 from typing import Any, Self
@@ -135,3 +137,8 @@ class Summary:
 
 def _known(kind: Any, values: dict[str, Any]) -> dict[str, Any]:
     return {field.name: values[field.name] for field in fields(kind) if field.name in values}
+
+
+def new_run_id() -> str:
+    """An id that sorts by time, and that no other run has."""
+    return f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{secrets.token_hex(4)}"

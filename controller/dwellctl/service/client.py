@@ -2,7 +2,6 @@
 
 import os
 import secrets
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,11 +13,11 @@ import grpc
 from dwell_api import wire
 from dwell_api.errors import ContractError, DwellError, InputError
 from dwell_api.model import Allocation, Description, Kind, Returns
-from dwell_api.status import one_line
+from dwell_api.status import link_fault, one_line
 from dwell_api.transport import Tls, open_channel
 from dwell_api.v1 import controller_pb2 as pb
 from dwell_api.v1.controller_pb2_grpc import ControllerServiceStub
-from dwellctl.engine.summary import RunState, Summary
+from dwellctl.engine.summary import RunState, Summary, new_run_id
 from dwellctl.service.messages import KIND_NAMES, decode_run, encode_start
 from dwellctl.settings import Settings
 
@@ -298,7 +297,7 @@ class Client:
         if code == grpc.StatusCode.UNAVAILABLE:
             tls = "the TLS files" if self._secure else "whether it needs TLS"
             return (
-                f"can't reach a controller at {self._address} ({details.rpartition(': ')[2]}): "
+                f"can't reach a controller at {self._address} ({link_fault(details)}): "
                 f"check the address, that 'dwellctl serve' runs there, and {tls}"
             )
         if code == grpc.StatusCode.UNIMPLEMENTED:
@@ -306,11 +305,6 @@ class Client:
         if code == grpc.StatusCode.DEADLINE_EXCEEDED:
             return f"the controller at {self._address} did not answer in time: try again"
         return details
-
-
-def new_run_id() -> str:
-    """A random run id that sorts by time."""
-    return f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{secrets.token_hex(4)}"
 
 
 def _request(kind: Callable[..., Request], values: dict[str, Any]) -> Request:

@@ -12,7 +12,7 @@ import grpc
 from dwell_api import wire
 from dwell_api.errors import ContractError, DwellError, InputError
 from dwell_api.model import MAX_CELLS, Allocation, Description, Returns
-from dwell_api.status import one_line
+from dwell_api.status import link_fault, one_line
 from dwell_api.transport import Tls, open_channel, split_address
 from dwell_api.v1 import sensor_pb2 as pb
 from dwell_api.v1.sensor_pb2_grpc import SensorServiceStub
@@ -117,16 +117,16 @@ class SensorClient:
             )
         if not error.passing:
             return SensorError(f"{where} reports {error}")
-        details = error.details.lower()
-        if "connection refused" in details:
-            advice = "(connection refused): start it, or check the address"
-        elif "dns" in details or "resolv" in details:
-            advice = "(unknown host): check the address"
+        cause = link_fault(error.details)
+        if cause == "connection refused":
+            advice = "start it, or check the address"
+        elif cause == "unknown host":
+            advice = "check the address"
         elif self.tls is not None:
-            advice = f"over TLS ({error.details}): check the certificates at both ends"
+            advice = "check the TLS certificates at both ends"
         else:
-            advice = f"({error.details}): check the link, and whether the sensor needs TLS"
-        return SensorUnreachableError(f"can't reach {where} {advice}")
+            advice = "check the link, and whether the sensor needs TLS"
+        return SensorUnreachableError(f"can't reach {where} ({cause}): {advice}")
 
 
 class Link:

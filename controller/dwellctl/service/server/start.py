@@ -13,8 +13,7 @@ from dwell_api.errors import ContractError, DwellError, InputError
 from dwell_api.model import Description
 from dwell_api.status import StatusError
 from dwell_api.v1 import controller_pb2 as pb
-from dwellctl.engine.session import new_run_id
-from dwellctl.engine.summary import Summary
+from dwellctl.engine.summary import Summary, new_run_id
 from dwellctl.service.messages import DIAL_IN, decode_settings, settings_reader
 from dwellctl.service.server.calls import Call
 from dwellctl.service.server.controller import Controller, other_request
