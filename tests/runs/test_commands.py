@@ -110,6 +110,22 @@ def test_replay_rebuilds_the_same_files_and_verifies_the_decisions(dwellctl, rad
     assert "stage 1 differs: dither_seed" in errors
 
 
+@pytest.mark.parametrize(
+    ("change", "detail"),
+    [
+        ("DELETE FROM stages WHERE stage = 4", "the record ends before it"),
+        ("UPDATE run SET settings = json_set(settings, '$.stages', 3)", "would have ended"),
+    ],
+)
+def test_verify_finds_a_record_of_the_wrong_length(dwellctl, tmp_path, change, detail):
+    record(tmp_path / "run.sqlite")
+    with closing(sqlite3.connect(tmp_path / "run.sqlite")) as database, database:
+        database.execute(change)
+    status, printed, errors = dwellctl("replay", "run.sqlite", "--verify")
+    assert status == 1 and "of 4 decisions match" in printed
+    assert "stage 4 differs" in errors and detail in errors
+
+
 def test_an_earlier_run_is_kept_unless_overwrite_is_given(dwellctl, radar, tmp_path):
     run = ("run", "--sensor", radar.address, "--out", "out")
     dwellctl(*run)
@@ -227,6 +243,15 @@ def test_mutual_tls_admits_only_a_certificate(dwellctl):
         assert "certificates" in errors
         _, printed, _ = dwellctl(*run, "--tls-cert", "both.pem", "--tls-key", "both.pem")
     assert json.loads(printed)["pulses_total"] == BUDGET
+
+
+def test_resume_does_not_make_a_results_folder_of_wherever_a_run_file_lies(
+    dwellctl, radar, tmp_path
+):
+    record(tmp_path / "kept.sqlite", stages=1)
+    status, _, errors = dwellctl("resume", "kept.sqlite", "--sensor", radar.address)
+    assert (status, radar.fired, set(contents(tmp_path))) == (1, [], {"kept.sqlite"})
+    assert "--out" in errors
 
 
 def test_every_setting_has_a_flag():

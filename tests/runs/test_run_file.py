@@ -170,6 +170,8 @@ def test_a_dead_runs_log_does_not_leak_into_the_run_that_replaces_it(tmp_path):
         (lambda path: alter(path, "DELETE FROM chunks WHERE stage = 2"), "damaged"),
         (lambda path: alter(path, "DELETE FROM stages WHERE stage = 2"), "damaged"),
         (lambda path: alter(path, "UPDATE run SET settings = '[]'"), "damaged"),
+        (lambda path: alter(path, "UPDATE stages SET spent = 1"), "damaged.*total"),
+        (lambda path: alter(path, "UPDATE stages SET spent = NULL"), "damaged.*not a number"),
         (
             lambda path: alter(path, "UPDATE chunks SET data = zeroblob(length(data))"),
             "damaged.*checksum",

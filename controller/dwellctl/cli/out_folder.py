@@ -10,13 +10,12 @@ from dwell_api.model import Georeference
 from dwellctl.engine.loop import Loop
 from dwellctl.engine.replay import Difference, Replay
 from dwellctl.engine.result import replayed
-from dwellctl.engine.run_file import RunFile
+from dwellctl.engine.run_file import RUN_FILE, RunFile
 from dwellctl.engine.summary import Summary
 from dwellctl.files.preview import write_preview
 from dwellctl.files.write import write_csv, write_json, write_mat, write_npy, write_tiff
 from dwellctl.sar.detections import Detection
 
-RUN_FILE = "run.sqlite"
 # summary.json comes first: it is removed first and written last, so it marks a whole set.
 RESULTS = (
     *("summary.json", "image.npy", "pulses.npy", "effort.npy", "probability.npy"),
@@ -140,11 +139,6 @@ def write_results(run_file: str | Path, out: str | Path, overwrite: bool = False
     with RunFile.open(run_file) as file:
         folder.check(file.run_id)
         return folder.rebuild(file)[0]
-
-
-def find_run_file(path: Path) -> Path:
-    """The run file that a user means by `path`, which may be its folder."""
-    return path / RUN_FILE if (path / RUN_FILE).is_file() else path
 
 
 def _progress(file: RunFile) -> tuple[int, bool]:

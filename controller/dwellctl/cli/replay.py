@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the command."""
-    from dwellctl.cli.out_folder import OutFolder, find_run_file
+    from dwellctl.cli.out_folder import OutFolder
     from dwellctl.cli.progress import finish, say
     from dwellctl.engine.replay import Replay
     from dwellctl.engine.result import replayed
@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> int:
 
     if args.out is None and not args.verify:
         raise InputError("say what to do with the run: give --out DIR, --verify or both")
-    with RunFile.open(find_run_file(args.run_file)) as file:
+    with RunFile.open(args.run_file) as file:
         if args.out is None:
             replay = Replay(file, verify=True)
             summary, differences = replayed(replay, file)[1], replay.differences
@@ -46,6 +46,6 @@ def run(args: argparse.Namespace) -> int:
     else:
         finish(summary, args.out, as_json=False)
         if args.verify:
-            stages = len(summary.stages)
+            stages = max([len(summary.stages), *(each.stage for each in differences)])
             print(f"{stages - len(differences)} of {stages} decisions match the record")
     return int(bool(differences))

@@ -1,7 +1,6 @@
 """`dwellctl resume`: carry on a stopped run."""
 
 import argparse
-from pathlib import Path
 
 from dwell_api.errors import InputError
 from dwell_api.transport import add_tls_arguments
@@ -22,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_sensor_timing(parser)
     add_tls_arguments(parser, peer="the sensor or controller")
     parser.epilog = (
-        "Without --out, a run file's results go beside it, and a controller's run is set going "
+        "Without --out, a run.sqlite's results go beside it, and a controller's run is set going "
         "and left there."
     )
 
@@ -34,8 +33,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _resume_here(args: argparse.Namespace) -> int:
     from dwellctl.cli.drive import drive, sensor_from
-    from dwellctl.cli.out_folder import OutFolder, find_run_file
-    from dwellctl.engine.run_file import RunFile
+    from dwellctl.cli.out_folder import OutFolder
+    from dwellctl.engine.run_file import RUN_FILE, RunFile
     from dwellctl.engine.session import Session, check_resumable
     from dwellctl.service.runner_sensor import check_unchanged
 
@@ -45,11 +44,12 @@ def _resume_here(args: argparse.Namespace) -> int:
             "say where to resume: give --sensor ADDR for a run file, or --controller ADDR for a "
             "run's id"
         )
-    path = find_run_file(Path(args.run))
     sensor = sensor_from(args, args.sensor)
-    folder = OutFolder(args.out or path.parent, args.overwrite)
-    with RunFile.open(path) as file:
-        summary = file.summary()
+    with RunFile.open(args.run) as file:
+        path, summary = file.path, file.summary()
+        if args.out is None and path.name != RUN_FILE:
+            raise InputError(f"{path} is not in a folder of results: say where they go with --out")
+        folder = OutFolder(args.out or path.parent, args.overwrite)
         check_resumable(summary)
         folder.check(file.run_id)
         folder.check_not_ahead(file)

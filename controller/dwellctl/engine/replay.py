@@ -1,5 +1,6 @@
 """Rebuild a run from its file, without a sensor."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
@@ -10,7 +11,10 @@ from dwell_api.model import Allocation, Returns
 from dwellctl.engine.loop import Loop
 from dwellctl.engine.remainder import remainder
 from dwellctl.engine.run_file import RunFile
-from dwellctl.engine.summary import StageSummary
+from dwellctl.engine.summary import RunState, StageSummary
+
+# A sum of real effort may differ this much between processors.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ class Replay:
     def __iter__(self) -> Iterator[StageSummary]:
         for stage in self.summary.stages[self.loop.stage :]:
             self.allocation = self._file.allocation(stage.stage)
-            if self._verify and (detail := _compare(self.loop.ask(), self.allocation)):
+            if self._verify and (detail := _compare(self.loop, self.allocation)):
                 self.differences.append(Difference(stage.stage, detail))
             self.returns = self._file.returns(stage.stage)
             try:
@@ -56,6 +60,8 @@ class Replay:
                     self.loop.tell(self.returns)
                     if stage.stage in self._split:
                         self.loop.adopt(remainder(self.loop, self.allocation, self.returns))
+                if not math.isclose(self.loop.records[-1].spent, stage.pulses, rel_tol=_ROUNDING):
+                    raise InputError(f"stage {stage.stage}'s total does not match its returns")
             except DwellError as error:
                 raise InputError(
                     f"{self._file.path} is damaged ({error}): use another copy of the run file"
@@ -67,6 +73,8 @@ class Replay:
         """Apply all the remaining stages."""
         for _ in self:
             pass
+        if self._verify and self.summary.state is RunState.COMPLETED and not self.loop.done:
+            self.differences.append(Difference(self.loop.stage + 1, "the record ends before it"))
         return self.loop
 
 
@@ -82,8 +90,10 @@ def verify(file: RunFile) -> list[Difference]:
     return replay.differences
 
 
-def _compare(decided: Allocation, recorded: Allocation) -> str:
-    details = []
+def _compare(loop: Loop, recorded: Allocation) -> str:
+    if loop.done:
+        return "the run would have ended before it"
+    decided, details = loop.ask(), []
     for field in fields(Allocation):
         new, old = getattr(decided, field.name), getattr(recorded, field.name)
         if isinstance(new, np.ndarray) and isinstance(old, np.ndarray):

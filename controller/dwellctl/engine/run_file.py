@@ -26,11 +26,12 @@ from dwellctl.engine.run_file_records import load, store
 from dwellctl.engine.summary import RunState, StageSummary, Summary
 from dwellctl.settings import Settings
 
-__all__ = ["FORMAT_VERSION", "RunBusyError", "RunFile", "StorageError"]
+__all__ = ["FORMAT_VERSION", "RUN_FILE", "RunBusyError", "RunFile", "StorageError"]
 
 #: How a stage ended. A "split" one was answered in part, and the rest is the next stage.
 Outcome = Literal["answered", "split", "lost"]
 
+RUN_FILE = "run.sqlite"
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"DWEL")
 ABANDONED = "the controller stopped before the run was over"
@@ -83,8 +84,10 @@ class RunFile:
 
     @classmethod
     def open(cls, path: str | Path, *, drive: bool = False) -> Self:
-        """Open a run file to read it or, as its only driver, to carry it on."""
+        """Open a run file, or its folder, to read it or, as its only driver, to carry it on."""
         path = Path(path)
+        if (path / RUN_FILE).is_file():
+            path /= RUN_FILE
         if not path.is_file():
             cause = "is a folder" if path.is_dir() else "does not exist"
             raise InputError(f"{path} {cause}: give the path of a run's run.sqlite")
@@ -198,11 +201,11 @@ class RunFile:
             return [
                 StageSummary(
                     stage=row["stage"],
-                    asked=row["asked"],
-                    pulses=row["spent"],
+                    asked=_number(row["asked"]),
+                    pulses=_number(row["spent"]),
                     lost=row["outcome"] == "lost",
-                    decision_s=row["decision_s"],
-                    sensor_s=row["sensor_s"],
+                    decision_s=_number(row["decision_s"]),
+                    sensor_s=_number(row["sensor_s"]),
                 )
                 for row in self._database.execute(
                     "SELECT * FROM stages WHERE outcome != 'pending' ORDER BY stage"
@@ -353,6 +356,12 @@ class RunFile:
 
 def _not_a_run_file(path: Path) -> InputError:
     return InputError(f"{path} is not a dwellctl run file: give the path of a run's run.sqlite")
+
+
+def _number(value: object) -> float:
+    if not isinstance(value, int | float):
+        raise TypeError("a stage's figure is not a number")
+    return value
 
 
 def _text(text: str) -> str:
