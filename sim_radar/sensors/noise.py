@@ -46,8 +46,8 @@ class Noise:
     def __post_init__(self) -> None:
         if self.model not in DEFAULT_LEVELS:
             raise InputError(f"no returns are {self.model!r}: choose {', '.join(DEFAULT_LEVELS)}")
-        if not 0 <= self.receiver < 1e30:
-            raise InputError(f"the receiver noise is {self.receiver}: give a power from 0 to 1e30")
+        if not 0 <= self.receiver <= 1e26:
+            raise InputError(f"the receiver noise is {self.receiver}: give a power from 0 to 1e26")
         if self.level is not None and self.model == "swerling":
             raise InputError("Swerling II has no noise level: add --returns gaussian or speckle")
         if self.level is not None and not 1e-6 <= self.level <= 1e6:

@@ -32,8 +32,8 @@ if TYPE_CHECKING:
     from dwellctl.sar.dwell import DwellFrontEnd
 
 BOTH_KINDS: tuple[Kind, ...] = ("dwell", "pulses")
-# Returns travel as float32, and a return can be many times its cell's value.
-BRIGHTEST, FAINTEST = 1e30, 1e-30
+# A controller takes returns up to 1e28, and a return can be many times its cell's value.
+BRIGHTEST, FAINTEST = 1e26, 1e-30
 
 
 class Radar(Sensor):

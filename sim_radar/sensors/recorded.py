@@ -33,6 +33,7 @@ class RecordedRun(Sensor):
                 raise InputError(f"{path} has no finished stage: give another run file")
             kind = file.allocation(1).kind
         self._flags = _flags(settings)
+        self._dropped = ("", 0)
         template = description.template if settings.template is None else settings.template
         super().__init__(dataclasses.replace(description, kinds=(kind,), template=template))
 
@@ -49,7 +50,12 @@ class RecordedRun(Sensor):
                 f"({self._flags}), or serve a stack with --looks to try others"
             )
         if self._stages[stage - 1].lost:
-            raise StatusError(StatusCode.DATA_LOSS, f"stage {stage} was lost in the recording too")
+            # The link drops, and then the answer is gone. DATA_LOSS at the first try would mean
+            # that another copy of the run has been here.
+            name = (allocation.run_id, stage)
+            code = StatusCode.DATA_LOSS if name == self._dropped else StatusCode.UNAVAILABLE
+            self._dropped = name
+            raise StatusError(code, f"stage {stage} was lost in the recording too")
 
     def acquire(self, allocation: Allocation) -> Returns:
         with RunFile.open(self._path) as file:
@@ -71,5 +77,5 @@ def _flags(settings: Settings) -> str:
         elif field.name == "target_size":
             value = "x".join(map(str, value))
         if value != field.default:
-            flags.append(f"--{field.name.replace('_', '-')} {value}")
+            flags.append(f"--{field.name.removesuffix('_db').replace('_', '-')} {value}")
     return " ".join(flags) or "the defaults"

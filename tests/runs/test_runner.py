@@ -1,5 +1,6 @@
 """One run against a sensor on real gRPC, with each thing that can go wrong."""
 
+import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,7 @@ import pytest
 
 from dwell_api import stages, wire
 from dwell_api.errors import DwellError, InputError
-from dwell_api.model import Limits, Returns
+from dwell_api.model import Georeference, Limits, Returns
 from dwell_api.v1 import sensor_pb2 as pb
 from dwell_api.v1 import sensor_pb2_grpc
 from dwellctl.engine.loop import Loop
@@ -311,6 +312,26 @@ def test_a_bad_stage_fails_the_run_and_is_not_fired_again(path, trick, message):
         assert np.isfinite(Result.load(path).image).all()
         summary = runner_for(path, server.address).run()
     assert (summary.state, summary.pulses_total, radar.fired) == ("completed", BUDGET, [1, 2, 3, 4])
+
+
+def test_an_old_copy_of_a_run_stops_at_the_first_stage_that_the_sensor_has_served(path, tmp_path):
+    with (radar := Radar()).start() as server:
+        runner = runner_for(path, server.address)
+        runner.pause()
+        runner.run()
+        old = shutil.copy(path, tmp_path / "old.sqlite")
+        runner_for(path, server.address).run()
+        summary = runner_for(old, server.address).run()
+    assert (summary.state, len(summary.stages)) == ("failed", 1)
+    assert "resume the newest copy" in summary.message
+    assert_undisturbed(path, radar)
+
+
+def test_a_georeference_with_nan_is_not_taken_for_a_change(path):
+    radar = Radar(georeference=Georeference(pixel_scale=(1.0, 1.0, float("nan"))))
+    with radar.start() as server:
+        runner_for(path, server.address).run()
+    assert_undisturbed(path, radar)
 
 
 def test_a_refused_stage_costs_nothing(path):

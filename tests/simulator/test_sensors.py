@@ -13,7 +13,7 @@ from dwellctl.settings import Settings
 from sim_radar.scenes.tank_field import tank_field
 from sim_radar.sensors.gaussian import GaussianSensor, draw_signal
 from sim_radar.sensors.looks import LooksRadar
-from sim_radar.sensors.radar import SimulatedRadar
+from sim_radar.sensors.radar import BRIGHTEST, SimulatedRadar
 from sim_radar.sensors.recorded import RecordedRun
 from sim_radar.sensors.tally import Firing, read_tally
 
@@ -140,9 +140,15 @@ def test_a_served_run_file_gives_the_recorded_image_lost_stage_and_all(send, tmp
         while not session.done:
             allocation = session.ask()
             session.lose() if allocation.stage == 2 else session.tell(radar.acquire(allocation))
-    with RecordedRun(path).start() as server:
+    with RecordedRun(tmp_path).start() as server:
         again = dwellctl.run(server.address, Settings(stages=4, seed=5))
         with pytest.raises(DwellError, match=r"recorded settings \(--stages 4 --seed 5\)"):
             dwellctl.run(server.address, Settings(stages=4), run_file=tmp_path / "other.sqlite")
     assert np.array_equal(again.image, session.loop.image())
     assert [each.lost for each in again.summary.stages] == [False, True, False, False]
+
+
+def test_a_controller_takes_the_returns_of_the_brightest_scene_that_is_served():
+    with SimulatedRadar(np.full((20, 30), BRIGHTEST)).start() as server:
+        image = dwellctl.run(server.address).image
+    assert image.mean(dtype=float) == pytest.approx(BRIGHTEST, rel=0.2)

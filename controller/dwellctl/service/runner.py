@@ -254,7 +254,12 @@ class Runner:
         ):
             self._may_have_fired, self._waited_s = False, 0.0
         if error.code is Code.DATA_LOSS:
-            self._record(None, sensor_s, "the sensor no longer has them")
+            self._record(None, sensor_s, "the sensor no longer has them", decide=not first_try)
+            if first_try:  # Going on would lose every stage that the other copy has.
+                raise SensorError(
+                    f"the sensor has already served stage {stage} under this run's id: resume the "
+                    "newest copy of the run file, or start a run with a new id"
+                )
         elif error.code is Code.ABORTED:
             expected = self._aborting or self._inherited
             self._record(None, sensor_s, error.details, decide=expected)

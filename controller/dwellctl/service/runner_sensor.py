@@ -1,8 +1,7 @@
 """Whether a sensor is still the one that a run began with."""
 
-import numpy as np
-
 from dwell_api.model import Description
+from dwellctl.service.same import same
 from dwellctl.service.sensor_client import SensorError
 
 
@@ -15,7 +14,7 @@ def check_unchanged(before: Description, now: Description, send: str, address: s
         change = f"it does not take {send}"
     else:
         old_traits, new_traits = _traits(before, send), _traits(now, send)
-        changed = [name for name, old in old_traits.items() if not _same(old, new_traits[name])]
+        changed = [name for name, old in old_traits.items() if not same(old, new_traits[name])]
         if not changed:
             return
         change = f"it differs in {', '.join(changed)}"
@@ -42,9 +41,3 @@ def _traits(description: Description, send: str) -> dict[str, object]:
         # Under pulses, the filter is the controller's, and its template is in the run file.
         "template": description.template if send == "dwell" else None,
     }
-
-
-def _same(old: object, new: object) -> bool:
-    if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
-        return np.array_equal(np.asarray(old), np.asarray(new))
-    return old == new

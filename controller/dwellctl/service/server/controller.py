@@ -5,18 +5,18 @@ import logging
 from collections.abc import AsyncGenerator, Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import replace
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 import grpc
-import numpy as np
 
 from dwell_api.model import Allocation, Description, Returns
 from dwell_api.status import StatusError
 from dwellctl.engine.session import Session
 from dwellctl.engine.summary import RunState, Summary
 from dwellctl.service.messages import DIAL_IN
+from dwellctl.service.same import same
 from dwellctl.service.sensor_client import SensorClient
 from dwellctl.service.server.capacity import Capacity, Workspace, exhausted
 from dwellctl.service.server.dial_in_run import DialInRun, finish_stopped, not_given_out
@@ -303,8 +303,8 @@ class Controller:
         self, run_id: str, sensor: str, description: Description | None, settings: Settings
     ) -> None:
         with self.store.open(run_id) as file:
-            same = file.summary().sensor == sensor and _equal(file.settings(), settings)
-            if not same or (sensor == DIAL_IN and not _equal(file.description(), description)):
+            alike = file.summary().sensor == sensor and same(file.settings(), settings)
+            if not alike or (sensor == DIAL_IN and not same(file.description(), description)):
                 raise other_request(run_id)
 
 
@@ -337,12 +337,3 @@ def _dials_in(summary: Summary) -> Summary:
             "start a run with your sensor's description",
         )
     return summary
-
-
-def _equal(one: Any, other: Any) -> bool:
-    """Whether two records hold the same values, arrays included."""
-    if isinstance(one, np.ndarray) or isinstance(other, np.ndarray):
-        return one is not None and other is not None and np.array_equal(one, other, equal_nan=True)
-    if is_dataclass(one) and type(one) is type(other):
-        return all(_equal(getattr(one, f.name), getattr(other, f.name)) for f in fields(one))
-    return bool(one == other)
