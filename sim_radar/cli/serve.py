@@ -40,11 +40,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to serve").add_mutually_exclusive_group().add_argument
     add("--scene", metavar="FILE", help="the true scene (default: a built-in field of 13 tanks)")
     add("--looks", metavar="FILE", help="recorded single-pulse returns, looks x rows x columns")
-    add("--run-file", metavar="FILE", help="a run.sqlite, whose returns are given again")
+    add(
+        "--run-file", metavar="FILE", help="a run file or its folder, whose returns are given again"
+    )
     add("--gaussian", type=_shape, metavar="N|ROWSxCOLS", help="the paper's Gaussian sensor")
 
     add = parser.add_argument
-    add("--template", metavar="FILE", help="a target's look, for the sensor to describe and use")
+    add(
+        "--template",
+        metavar="FILE",
+        help="an image of one target (default: none, or the built-in field's own)",
+    )
     add("--seed", type=int, metavar="N", help="the seed of the noise (default: 0)")
     add(
         "--listen",
@@ -63,10 +69,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, where in _COUNT_LIMITS.items():
         add(_flag(name), type=int, metavar="N", help=f"the most pulses {where}")
     add("--forbidden", metavar="FILE", help="a mask of the cells that must never be lit")
-    add("--beam", type=_shape, metavar="ROWSxCOLS", help="the block that one pulse lights")
+    add(
+        "--beam",
+        type=_shape,
+        metavar="ROWSxCOLS",
+        help="the block that one pulse lights (default: 1x1)",
+    )
     add("--pulse-rate", type=float, metavar="HZ", help="pulses a second")
     add("--real-time", action="store_true", default=None, help="take as long as that rate says")
-    add("--fire-fraction", type=float, metavar="X", help="the chance that a pulse really fires")
+    add(
+        "--fire-fraction",
+        type=float,
+        metavar="X",
+        help="the chance that a pulse really fires (default: 1)",
+    )
 
     add = parser.add_argument_group("a scene's returns").add_argument
     add("--returns", choices=tuple(DEFAULT_LEVELS), help="the noise model (default: swerling)")
@@ -77,7 +93,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a pulse's deviation, over the cell's value for speckle (default: 0.5), and over "
         "the scene's mean for gaussian (default: 1)",
     )
-    add("--receiver-noise", type=float, metavar="X", help="noise power, in the scene's units")
+    add(
+        "--receiver-noise",
+        type=float,
+        metavar="X",
+        help="noise power, in the scene's units (default: 0)",
+    )
 
     add = parser.add_argument_group("the Gaussian sensor").add_argument
     for name, text in (
@@ -88,7 +109,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ):
         default = GAUSSIAN_DEFAULTS[name]
         add(_flag(name), type=float, metavar="X", help=f"{text} (default: {default:g})")
-    add("--effort-function", metavar="NAME", help="as for `dwellctl run` (default: linear)")
+    add("--effort-function", metavar="NAME", help="as for 'dwellctl run' (default: linear)")
     add_tls_arguments(parser, peer="controllers")
 
 

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from dwell_api.errors import InputError
+from dwellctl.policies.effort import EFFORT_CHOICES
+from dwellctl.policies.losses import LOSS_CHOICES
 from dwellctl.policies.registry import POLICIES
 from dwellctl.service.sensor_client import DEFAULT_PATIENCE_S
 from dwellctl.settings import DEFAULT_PULSES, DEFAULT_SPARSITY, Settings
@@ -27,7 +29,12 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         help=f"the budget, as average pulses a cell (default: {DEFAULT_PULSES:g})",
     )
     add("--seconds", type=float, metavar="S", help="the budget as radar time, in place of --pulses")
-    add("--min-pulses", type=int, metavar="N", help="the fewest pulses that any cell gets")
+    add(
+        "--min-pulses",
+        type=int,
+        metavar="N",
+        help="the fewest pulses that any cell gets; 1 measures them all (default: 0)",
+    )
     add(
         "--until-error",
         type=float,
@@ -45,7 +52,12 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("the targets").add_argument
     add("--template", metavar="FILE", help="an image of one target (default: the sensor's)")
-    add("--target-size", type=_size, metavar="ROWSxCOLS", help="in place of a template")
+    add(
+        "--target-size",
+        type=_size,
+        metavar="ROWSxCOLS",
+        help="a target's size in cells, in place of a template",
+    )
     add(
         "--sparsity",
         type=float,
@@ -53,17 +65,31 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         help=f"the share of cells with a target (default: the sensor's, or {DEFAULT_SPARSITY:g})",
     )
     add("--prior-map", metavar="FILE", help="each cell's chance of a target, from 0 to 1")
-    add("--snr-db", type=float, metavar="DB", help="the nominal SNR, which sizes the first stage")
+    add(
+        "--snr",
+        dest="snr_db",
+        type=float,
+        metavar="DB",
+        help="the SNR to size the first stage for, while the priors are unknown (default: 30)",
+    )
 
-    add = parser.add_argument_group("the Gaussian model").add_argument
+    add = parser.add_argument_group(
+        "the Gaussian model",
+        "Priors that are not given are the sensor's, or are estimated from the first stage.",
+    ).add_argument
     add("--prior-mean", type=float, metavar="X", help="a target's mean above the background")
     add("--prior-deviation", type=float, metavar="X", help="the deviation of target amplitudes")
     add("--noise-variance", type=float, metavar="X", help="the noise variance at unit effort")
-    add("--loss", metavar="NAME[:X]", help=f"the loss to minimise (default: {Settings.loss})")
+    add(
+        "--loss",
+        metavar="NAME[:X]",
+        help=f"the loss to minimise: {LOSS_CHOICES} (default: {Settings.loss})",
+    )
     add(
         "--effort-function",
         metavar="NAME[:X]",
-        help=f"how precision grows with effort (default: {Settings.effort_function})",
+        help=f"how precision grows with effort: {EFFORT_CHOICES} "
+        f"(default: {Settings.effort_function})",
     )
     add(
         "--nu",
@@ -107,7 +133,7 @@ def add_sensor_timing(parser: argparse.ArgumentParser) -> None:
         "--stage-timeout",
         type=_seconds,
         metavar="S",
-        help="the longest that a stage may take (default: from the sensor's pulse rate)",
+        help="the longest that a stage may take (default: from the pulse rate, or an hour)",
     )
     add(
         "--patience",
