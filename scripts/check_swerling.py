@@ -251,7 +251,7 @@ class Checks:
             row: list[Any] = [name]
             for policy in ("olfc", OURS):
                 run = replace(USUAL, policy=policy, pulses=10, stages=10, until_error=goal)
-                figures = []
+                figures: list[list[Any]] = []
                 for trial in range(self.trials):
                     loop = study.fly(run, trial)
                     truth: Floats = study.scene[study.targets]

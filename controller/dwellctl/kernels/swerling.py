@@ -78,6 +78,15 @@ def open_by_area(values: Any, order: Any, width: int, areas: Any, out: Any) -> N
                 opened[cell] = opened[parent[cell]]
 
 
+@band_kernel(_GRID, reads("uint32", 1), reads("uint32", 1), reads("float32", 1), _OUT)
+def widen(start: int, stop: int, grid: Any, before: Any, after: Any, shares: Any, out: Any) -> None:
+    """Interpolate each row, `shares` of the way from the columns `before` to those `after`."""
+    for row in range(start, stop):
+        for column in range(len(shares)):
+            low = grid[row, before[column]]
+            out[row, column] = low + shares[column] * (grid[row, after[column]] - low)
+
+
 @inlined
 def _between(grid: Any, upper: int, lower: int, share: Any, column: int) -> Any:
     return grid[upper, column] + share * (grid[lower, column] - grid[upper, column])

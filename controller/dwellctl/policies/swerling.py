@@ -121,7 +121,7 @@ def stage_share(stages_left: int, tuning: Tuning) -> float:
 
 def urge_to_explore(stages_seen: int, stages_left: int) -> float:
     """From 0 to 1: high while stages are left to use what is learned, or while little is known."""
-    return max(1 - 1 / stages_left, 1 / max(stages_seen, 1) ** 2)
+    return max(1 - 1 / stages_left, 1 / max(stages_seen, 1) ** 2) ** 2
 
 
 def raise_by_stakes(weights: Grid, log_odds: Grid, nu: float, exponent: float) -> None:

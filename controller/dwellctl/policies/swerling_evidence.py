@@ -118,10 +118,9 @@ def weigh_evidence(echoes: Echoes, look: Look, tuning: Tuning, optimism: float) 
         prominence=(isolation + benefit) / bump,
         tuning=tuning,
     )
-    log_odds += _learned_prior(log_odds)
     full = np.exp(np.minimum(clutter + ample, typical_level) - benefit)
     full *= tuning.enough * fixed.DARK
-    return Evidence(unit=unit, log_odds=log_odds, level=level, full=full)
+    return Evidence(unit=unit, log_odds=_with_learned_cover(log_odds), level=level, full=full)
 
 
 def judge_cells(echoes: Echoes, evidence: Evidence, side: int, tuning: Tuning) -> tuple[Grid, Grid]:
@@ -152,7 +151,7 @@ def _smooth(
     weight = correlate(looks, kernel) + 1
     matched = np.maximum(correlate(sums, kernel) + 1, _TINY) / weight
     level = np.maximum(sums + fixed.PRIOR_PULSES * matched, _TINY) / (looks + fixed.PRIOR_PULSES)
-    return unit, level, np.log1p(matched / fixed.DARK), 1 / np.sqrt(weight)
+    return unit, level, np.log1p(matched / fixed.DARK), np.reciprocal(np.sqrt(weight))
 
 
 def _vote(matched: Grid, ground: Grid, noise: Grid, area: float) -> tuple[NDArray[np.intp], Grid]:
@@ -187,7 +186,20 @@ def _log_odds(*, likeness: Grid, significance: Grid, prominence: Grid, tuning: T
     return np.maximum(log_odds, -tuning.reserve)
 
 
-def _learned_prior(log_odds: Grid) -> float:
-    """Shift the prior halfway, in the log, to the share of the scene that looks like targets."""
-    cover = float(np.mean(1 / (1 + np.exp(-log_odds)), dtype=float))
-    return math.log(cover / fixed.USUAL_COVER + 0.05) / 2
+def _with_learned_cover(log_odds: Grid) -> Grid:
+    """Adjust the log-odds to the share of the scene that the targets turn out to cover.
+
+    That share is the prior, found in three rounds as in expectation-maximisation. Crowded targets
+    also raise each other's clutter level, so in a crowd a failed test counts for less.
+    """
+
+    def adjusted(odds: Grid, cover: float) -> Grid:
+        crowding = min(cover, fixed.MOST_COVER) / fixed.USUAL_COVER + 0.05
+        lenience = max(crowding, 1) ** -fixed.LENIENCE
+        return np.maximum(odds, lenience * odds) + math.log(crowding)
+
+    sample = odds = log_odds[::2, ::2].copy()
+    for _round in range(3):
+        cover = float(np.mean(1 / (1 + np.exp(-odds)), dtype=float))
+        odds = adjusted(sample, cover)
+    return adjusted(log_odds, cover)

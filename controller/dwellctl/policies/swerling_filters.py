@@ -28,11 +28,13 @@ def stretch(grid: Grid, places: Floats, axis: int) -> Grid:
     """Interpolate `grid` linearly at the fractional indices `places` of one axis."""
     last = grid.shape[axis] - 1
     places = np.clip(places, 0, last)
-    before = places.astype(np.intp)
-    out, rise = grid.take(before, axis), grid.take(np.minimum(before + 1, last), axis)
-    rise -= out
-    rise *= np.expand_dims((places - before).astype(np.float32), 1 - axis)
-    out += rise
+    before = places.astype(np.uint32)
+    after, shares = np.minimum(before + 1, last), (places - before).astype(np.float32)
+    if axis == 0:
+        low = grid[before]
+        return low + shares[:, None] * (grid[after] - low)
+    out = np.empty((len(grid), len(places)), np.float32)
+    in_bands(kernels.widen, len(out), out.size // 4, grid, before, after, shares, out)
     return out
 
 
@@ -88,7 +90,8 @@ def open_by_area(grid: Grid, areas: tuple[float, ...]) -> Grid:
 
 def _open_tile(tile: Grid, areas: tuple[float, ...]) -> Grid:
     """Open a tile of values that are positive or +0, which sort as their bits do."""
-    padded = np.pad(tile, 1)
+    padded = np.zeros((tile.shape[0] + 2, tile.shape[1] + 2), np.float32)
+    padded[1:-1, 1:-1] = tile
     cells = np.arange(padded.size, dtype=np.uint32).reshape(padded.shape)[1:-1, 1:-1]
     # Sorting values with their indices attached is several times quicker than an argsort.
     keys = ((~tile.view(np.uint32)).astype(np.uint64) << np.uint64(32) | cells).ravel()

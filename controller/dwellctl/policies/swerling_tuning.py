@@ -29,8 +29,11 @@ FAINTEST, AMPLE = 2.0, 7.0
 ROUGHNESS = 0.05
 #: Added to a ratio before its logarithm, so that no single test has a veto.
 SOFTENING = 0.3
-#: The share of the cells under targets at which the fitted log-odds hold as they are.
-USUAL_COVER = 0.02
+#: The share of the cells under targets at which the log-odds hold as they are, and the most that
+#: is believed: past it the local median is no longer the clutter's.
+USUAL_COVER, MOST_COVER = 0.025, 0.3
+#: The power of the cover by which a failed test counts for less in a crowd.
+LENIENCE = 0.6
 #: A target's pulses, under a uniform budget, at which `Tuning.first_share` holds as it is.
 USUAL_PULSES = 400
 
@@ -53,9 +56,9 @@ class Tuning:
     """
 
     first_share: float = 0.095
-    share: float = 0.85
-    exponent: float = 0.3
-    optimism: float = 1.15
+    share: float = 0.8
+    exponent: float = 0.33
+    optimism: float = 1.55
     enough: float = 0.85
     contrast_slope: float = 9.0
     standing_slope: float = 3.2

@@ -25,7 +25,7 @@ def standard_error(echoes: Echoes, signed: bool = False) -> Grid:
     return error
 
 
-def interval(image: Grid, error: Grid) -> tuple[Grid, Grid]:
+def interval(image: Floats, error: Floats) -> tuple[Floats, Floats]:
     """Return the ends of each cell's 95% interval, for returns that are never negative.
 
     The error scales with the truth, so the interval is even about the estimate in decibels.
