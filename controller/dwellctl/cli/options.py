@@ -8,13 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from dwell_api.errors import InputError
+from dwellctl.cli.model_options import read_schedule
 from dwellctl.policies.effort import EFFORT_CHOICES
 from dwellctl.policies.losses import LOSS_CHOICES
 from dwellctl.policies.registry import POLICIES
 from dwellctl.service.sensor_client import DEFAULT_PATIENCE_S
 from dwellctl.settings import DEFAULT_PULSES, DEFAULT_SPARSITY, Settings
-
-_MAX_SCHEDULE_BYTES = 2**21
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:
@@ -114,7 +113,7 @@ def settings_from(args: argparse.Namespace) -> Settings:
             if name in given:
                 given[name] = read(given[name])
     if "schedule" in given:
-        given["schedule"] = _read_schedule(given["schedule"])
+        given["schedule"] = read_schedule(given["schedule"])
     return Settings(**given)
 
 
@@ -151,20 +150,6 @@ def refuse_sensor_timing(args: argparse.Namespace) -> None:
             "a served controller has its own --stage-timeout and --patience: "
             "give them to 'dwellctl serve'"
         )
-
-
-def _read_schedule(name: str) -> str:
-    advice = "give a file that 'dwellctl calibrate' wrote"
-    try:
-        with Path(name).open("rb") as file:
-            data = file.read(_MAX_SCHEDULE_BYTES + 1)
-        if len(data) > _MAX_SCHEDULE_BYTES:
-            raise InputError(f"{name} is too large for a schedule: {advice}")
-        return data.decode("utf-8-sig")
-    except OSError as error:
-        raise InputError(f"can't read {name} ({error.strerror}): {advice}") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{name} is not text: {advice}") from None
 
 
 def _size(text: str) -> tuple[int, int]:
