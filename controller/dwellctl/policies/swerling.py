@@ -102,13 +102,13 @@ def first_share(stages: int, target_pulses: float, tuning: Tuning) -> float:
 
     A target that this stage misses may never be found. So the share rises steeply when a target
     would get few pulses, and falls only slowly when it would get many, as some are far smaller
-    than the template. With fewer stages to mend a poor start, it is larger.
+    than the template. With few stages to mend a poor start, it is larger.
     """
     if stages == 1:
         return 1.0
     plenty = max(target_pulses, 1) / USUAL_PULSES
-    need = plenty ** (-0.7 if plenty < 1 else -0.2)
-    return min(tuning.first_share * need * 5 / min(stages, 6), 0.5)
+    need = plenty ** (-0.85 if plenty < 1 else -0.15)
+    return min(tuning.first_share * need * 5 / min(stages, 5), 0.5)
 
 
 def stage_share(stages_left: int, tuning: Tuning) -> float:

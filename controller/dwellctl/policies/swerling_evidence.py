@@ -65,18 +65,24 @@ def look_in_blocks(template: Grid, shape: tuple[int, int], slack: float = 1.0) -
     area = target_area(template)
     width = area / min(math.sqrt(area), *shape)
     side = max(round(width / fixed.BLOCKS_A_TARGET), 2 if width >= 3 else 1)
+    return Look(
+        side=side,
+        width=slack * width / side,
+        area=slack**2 * area / (min(side, shape[0]) * min(side, shape[1])),
+        kernel=_in_blocks(template, side / fixed.STRETCH),
+    )
+
+
+def _in_blocks(template: Grid, side: float) -> Grid:
+    """Sum the template over an odd number of blocks each way, centred on it."""
     kernel = template.astype(float)
     for _axis in range(2):
         reach = math.ceil(len(kernel) / 2 / side - 0.5)
         cells = np.arange(len(kernel)) - (len(kernel) - 1) / 2
         gaps = np.abs(cells - side * np.arange(-reach, reach + 1)[:, None])
-        kernel = (np.clip((side + 1) / 2 - gaps, 0, 1) @ kernel).T
-    return Look(
-        side=side,
-        width=slack * width / side,
-        area=slack**2 * area / (min(side, shape[0]) * min(side, shape[1])),
-        kernel=np.ascontiguousarray(kernel * kernel.sum() / np.square(kernel).sum(), np.float32),
-    )
+        overlaps = np.clip((side + 1) / 2 - gaps, 0, min(side, 1))
+        kernel = (overlaps @ kernel).T
+    return np.ascontiguousarray(kernel * kernel.sum() / np.square(kernel).sum(), np.float32)
 
 
 def pool(echoes: Echoes, side: int) -> tuple[Grid, NDArray[np.float64]]:

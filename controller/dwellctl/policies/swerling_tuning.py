@@ -8,15 +8,17 @@ from dataclasses import dataclass
 
 #: Blocks across a target: enough to follow its outline, and a sixteenth of the cells' work.
 BLOCKS_A_TARGET = 4
+#: The filter is this much wider than the template, since too narrow costs more than too wide.
+STRETCH = 1.15
 #: The squared relative spread of true values between nearby cells. Pulses can't average it away,
 #: so a cell counts for at most 1 / TEXTURE looks at its neighbourhood, however many it has had.
 TEXTURE = 0.4
 #: For the same reason a neighbourhood is worth about that many pulses on one of its cells.
 PRIOR_PULSES = 3.0
 #: The areas between which a bright patch may be a target. Smaller is a glint, larger is terrain.
-LEAST_AREA, MOST_AREA = 0.2, 4.5
-#: The least window whose median a target can't move, even one 1.5 times the template's width.
-WINDOW = 3.75
+LEAST_AREA, MOST_AREA = 0.2, 5.5
+#: A window whose median a target hardly moves, even one twice the template's width.
+WINDOW = 4.3
 #: Added before a logarithm, so that shadows and exact zeros don't give boundless contrast.
 DARK = 0.35
 #: The power of merit by which blocks vote on what a target is like. At half the merit of the
@@ -55,13 +57,13 @@ class Tuning:
         reserve: Minus the least log-odds of a block, so that none is ever ruled out.
     """
 
-    first_share: float = 0.095
+    first_share: float = 0.085
     share: float = 0.8
-    exponent: float = 0.33
-    optimism: float = 1.55
+    exponent: float = 0.12
+    optimism: float = 0.9
     enough: float = 0.85
     contrast_slope: float = 9.0
     standing_slope: float = 3.2
-    even_standing: float = 13.5
+    even_standing: float = 14.5
     brightness_slope: float = 4.5
-    reserve: float = 11.0
+    reserve: float = 15.0
