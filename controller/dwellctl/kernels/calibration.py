@@ -1,12 +1,12 @@
 """Water-filling over samples that each stand for a share of the cells."""
 
 import numpy as np
-from numba import njit
 
 from dwell_api.model import Floats
+from dwellctl.kernels.compile import lazy_kernel
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@lazy_kernel(fastmath=True)
 def weighted_level(weights: Floats, precision: Floats, counts: Floats, budget: float) -> float:
     """The level at which sum(counts x max(level x weights - precision, 0)) is `budget`."""
     level = np.float32(1e30)

@@ -1,7 +1,7 @@
 """How kernels are compiled.
 
-Each kernel states its argument types, so it is compiled (or loaded from numba's cache) when its
-module is imported, and never between two stages.
+A kernel that states its argument types is compiled (or loaded from numba's cache) when its module
+is imported, and so never between two stages.
 """
 
 from collections.abc import Callable
@@ -42,6 +42,11 @@ def band_kernel(*arguments: Any, sums: bool = False) -> Callable[[Function], Fun
 def whole_kernel(result: Any, *arguments: Any) -> Callable[[Function], Function]:
     """Compile a kernel that runs on one thread, and returns a `result`."""
     return numba.njit(result(*arguments), cache=True, nogil=True, error_model="numpy")
+
+
+def lazy_kernel(**options: Any) -> Callable[[Function], Function]:
+    """Compile a kernel at its first call. A policy that uses one makes that call as it warms up."""
+    return numba.njit(cache=True, nogil=True, **options)
 
 
 def inlined(function: Function) -> Function:

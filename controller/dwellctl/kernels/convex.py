@@ -1,12 +1,12 @@
 """Each cell's effort at a given price, for any loss and effort function."""
 
 import numpy as np
-from numba import njit
 
 from dwell_api.model import Counts, Floats
+from dwellctl.kernels.compile import lazy_kernel
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@lazy_kernel(error_model="numpy")
 def effort_at_price(
     log_price: float,
     log_weights: Floats,

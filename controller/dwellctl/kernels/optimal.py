@@ -1,15 +1,15 @@
 """The steps of one cell's dynamic program. `policies.program` says what the arrays mean."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from dwell_api.model import Floats
+from dwellctl.kernels.compile import lazy_kernel
 
 Indices = NDArray[np.uint8]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@lazy_kernel(fastmath=True)
 def look_ahead(moves: Floats, doubt: Floats, start: int, ahead: Floats) -> None:
     """Set ahead[end] to an empty cell's mean `doubt` after its effort goes from `start` to `end`.
 
@@ -26,7 +26,7 @@ def look_ahead(moves: Floats, doubt: Floats, start: int, ahead: Floats) -> None:
                     row[before] += value * move[after, before]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@lazy_kernel(fastmath=True)
 def step_back(
     efforts: Floats,
     moves: Floats,
@@ -49,7 +49,7 @@ def step_back(
     for start in range(rungs):
         look_ahead(moves, doubt[0], start, ahead)
         paid = charge * (efforts - efforts[start])
-        end = start + np.argmin(paid[start:] + sure[0, start:])
+        end = start + int(np.argmin(paid[start:] + sure[0, start:]))
         choices[start, fine] = end
         new_sure[0, start] = paid[end] + sure[0, end]
         new_sure[1, start] = efforts[end] - efforts[start] + sure[1, end]
@@ -79,7 +79,7 @@ def step_back(
     return new_sure, new_doubt
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc", "arcp"})
+@lazy_kernel(fastmath={"contract", "reassoc", "arcp"})
 def follow_choices(
     first: int,
     stop: int,
