@@ -4,6 +4,8 @@ A cell's squared error is x^2 / pulses. With q its chance of lying on a target, 
 problem is to minimise the sum of q x^2 / pulses, which is water-filling with weights x sqrt(q).
 """
 
+import math
+
 import numpy as np
 
 from dwell_api.errors import InputError
@@ -56,7 +58,9 @@ class OlfcSwerling(Policy):
         urge = urge_to_explore(self._stages_seen, stages_left)
         evidence = self._weigh(urge * tuning.optimism)
         log_odds, weights = self._judge(evidence)
-        raise_by_stakes(weights, log_odds, nu, 0.5 - urge * (0.5 - tuning.exponent))
+        # A last stage can't use what it learns. It is flatter only as a hedge, so half as much.
+        flatness = urge / 2 if stages_left == 1 else urge
+        raise_by_stakes(weights, log_odds, nu, 0.5 - flatness * (0.5 - tuning.exponent))
         if problem.usable is not None:
             weights *= problem.usable
         if self._echoes is None or evidence is None:
@@ -120,8 +124,11 @@ def stage_share(stages_left: int, tuning: Tuning) -> float:
 
 
 def urge_to_explore(stages_seen: int, stages_left: int) -> float:
-    """From 0 to 1: high while stages are left to use what is learned, or while little is known."""
-    return max(1 - 1 / stages_left, 1 / max(stages_seen, 1) ** 2) ** 2
+    """1 until the second stage is seen, then falling along a cosine to 0 at the last stage."""
+    if stages_seen <= 1:
+        return 1.0
+    progress = (stages_seen - 1) / (stages_seen + stages_left - 2)
+    return (1 + math.cos(math.pi * progress)) / 2
 
 
 def raise_by_stakes(weights: Grid, log_odds: Grid, nu: float, exponent: float) -> None:

@@ -12,11 +12,11 @@ BLOCKS_A_TARGET = 4
 STRETCH = 1.15
 #: The squared relative spread of true values between nearby cells. Pulses can't average it away,
 #: so a cell counts for at most 1 / TEXTURE looks at its neighbourhood, however many it has had.
-TEXTURE = 0.4
-#: For the same reason a neighbourhood is worth about that many pulses on one of its cells.
-PRIOR_PULSES = 3.0
+TEXTURE = 0.5
+#: What a neighbourhood's mean is worth, in pulses, towards the brightness of one of its cells.
+PRIOR_PULSES = 4.0
 #: The areas between which a bright patch may be a target. Smaller is a glint, larger is terrain.
-LEAST_AREA, MOST_AREA = 0.2, 5.5
+LEAST_AREA, MOST_AREA = 0.2, 4.0
 #: A window whose median a target hardly moves, even one twice the template's width.
 WINDOW = 4.3
 #: Added before a logarithm, so that shadows and exact zeros don't give boundless contrast.
@@ -59,11 +59,11 @@ class Tuning:
 
     first_share: float = 0.085
     share: float = 0.8
-    exponent: float = 0.12
+    exponent: float = 0.16
     optimism: float = 0.9
-    enough: float = 0.85
-    contrast_slope: float = 9.0
+    enough: float = 0.8
+    contrast_slope: float = 11.5
     standing_slope: float = 3.2
     even_standing: float = 14.5
-    brightness_slope: float = 4.5
+    brightness_slope: float = 5.5
     reserve: float = 15.0
