@@ -5,7 +5,7 @@
 
 Prints the Markdown tables of docs/swerling.md and docs/detections.md, and exits with 1 if a
 target is missed. The real scenes and the reference gains are in the folder named by
-DWELLCTL_TEST_DATA. All the sections take about six CPU-minutes.
+DWELLCTL_TEST_DATA. All the sections take about seven CPU-minutes.
 """
 
 import argparse
@@ -37,7 +37,7 @@ USUAL = Settings(policy=OURS, pulses=2, stages=5, send="pulses")
 UNSEEN = 10_000
 SECTIONS = (
     *("policies", "stages", "pulses", "templates", "units", "generated", "extremes"),
-    *("coverage", "detections", "until-error"),
+    *("misses", "coverage", "detections", "until-error"),
 )
 
 
@@ -64,6 +64,22 @@ def oracle_db(study: SarStudy) -> float:
     """The oracle's expected gain."""
     values = study.scene[study.targets].astype(float)
     return 10 * math.log10(study.scene.size * np.sum(values**2) / values.sum() ** 2)
+
+
+def pulses_moved(study: SarStudy, unit: float) -> int:
+    """How many of a run's pulses go elsewhere when the very same returns are scaled by `unit`."""
+    (radar, loop), (_, twin) = study.start(USUAL, 0), study.start(USUAL, 0)
+    moved = 0
+    while not loop.done:
+        allocation, other = loop.ask(), twin.ask()
+        returns = radar.acquire(allocation)
+        assert allocation.pulses is not None and other.pulses is not None
+        assert returns.means is not None
+        moved += int(np.abs(allocation.pulses.astype(int) - other.pulses).sum()) // 2
+        loop.tell(returns)
+        twin.adopt(allocation)
+        twin.tell(replace(returns, means=returns.means * unit))
+    return moved
 
 
 def match(loop: Loop, targets: Mask) -> tuple[int, int, int]:
@@ -107,6 +123,16 @@ class Checks:
         if name not in self._usual:
             self._usual[name] = measure(self.studies[name], self.trials)
         return self._usual[name]
+
+    def misses(self) -> None:
+        rows, count = [], 20 * self.trials
+        for name, scene in self.studies.items():
+            study = replace(scene, runs=(USUAL,))
+            results = study.run_trials(0, count)
+            worst = [study.result(results[n : n + 1], 0).worst_target_db for n in range(count)]
+            rows.append([name, sum(db < 10 for db in worst), study.result(results, 0).targets.db])
+        header = ["Scene", "Trials in which a target gained under 10 dB", "Gain over all, dB"]
+        table(f"Rare misses, in {count} trials", header, rows)
 
     def policies(self) -> None:
         rows, details, distances = [], [], []
@@ -175,15 +201,15 @@ class Checks:
     def units(self) -> None:
         rows = []
         for name, study in self.studies.items():
-            usual, rows_of = study.fly(USUAL, 0).pulses(), []
+            row, usual = [name], self.result(name).targets
             for unit in (1e-6, 1e6):
-                scaled = replace(study, scene=study.scene * unit)
-                moved = np.abs(scaled.fly(USUAL, 0).pulses() - usual.astype(int)).sum() // 2
-                gain, ours = measure(scaled, self.trials).targets, self.result(name).targets
-                self.expect(abs(gain.db - ours.db) <= 3 * ours.se_db, f"{name}: any unit")
-                rows_of.append(f"{gain.db - ours.db:z.3f} dB, {moved} pulses")
-            rows.append([name, *rows_of])
-        table("Change in gain, and pulses moved in one trial", ["Scene", "x 1e-6", "x 1e6"], rows)
+                gain = measure(replace(study, scene=study.scene * unit), self.trials).targets
+                moved = pulses_moved(study, unit)
+                alike = abs(gain.db - usual.db) <= 3 * math.hypot(gain.se_db, usual.se_db)
+                self.expect(alike and moved <= 1e-4 * 2 * study.scene.size, f"{name}: any unit")
+                row.append(f"{gain.db - usual.db:z.2f} dB, {moved} pulses")
+            rows.append(row)
+        table("Change in gain, and pulses moved", ["Scene", "x 1e-6", "x 1e6"], rows)
 
     def generated(self) -> None:
         gains = []

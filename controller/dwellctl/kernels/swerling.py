@@ -2,10 +2,19 @@
 
 from typing import Any
 
-import numba
 import numpy as np
+from numba import void
 
-from dwellctl.kernels.compile import INT, REAL, SINGLE, band_kernel, inlined, reads, writes
+from dwellctl.kernels.compile import (
+    INT,
+    REAL,
+    SINGLE,
+    band_kernel,
+    inlined,
+    reads,
+    whole_kernel,
+    writes,
+)
 from dwellctl.kernels.elementary import exp32, log32
 
 f32 = np.float32
@@ -43,11 +52,7 @@ def pool(
             looks[block_row, block], totals[block_row, block] = look, total
 
 
-@numba.njit(  # type: ignore[untyped-decorator]
-    (reads("float32", 1), reads("uint32", 1), INT, reads("float64", 1), _OUT),
-    cache=True,
-    nogil=True,
-)
+@whole_kernel(void, reads("float32", 1), reads("uint32", 1), INT, reads("float64", 1), _OUT)
 def open_by_area(values: Any, order: Any, width: int, areas: Any, out: Any) -> None:
     """Lower each peak of a flattened grid to the level at which it covers each of `areas`.
 
