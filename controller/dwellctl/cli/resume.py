@@ -34,6 +34,7 @@ def run(args: argparse.Namespace) -> int:
 def _resume_here(args: argparse.Namespace) -> int:
     from dwellctl.cli.drive import drive, sensor_from
     from dwellctl.cli.out_folder import OutFolder
+    from dwellctl.engine.memory import keep_one_heap
     from dwellctl.engine.run_file import RUN_FILE, RunFile
     from dwellctl.engine.session import Session, check_resumable
     from dwellctl.service.runner_sensor import check_unchanged
@@ -44,6 +45,7 @@ def _resume_here(args: argparse.Namespace) -> int:
             "say where to resume: give --sensor ADDR for a run file, or --controller ADDR for a "
             "run's id"
         )
+    keep_one_heap()
     sensor = sensor_from(args, args.sensor)
     with RunFile.open(args.run) as file:
         path, summary = file.path, file.summary()

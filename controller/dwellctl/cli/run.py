@@ -27,6 +27,7 @@ def run(args: argparse.Namespace) -> int:
     """Run the command."""
     from dwellctl.cli.drive import drive, sensor_from
     from dwellctl.cli.out_folder import OutFolder
+    from dwellctl.engine.memory import keep_one_heap
     from dwellctl.engine.session import Session
     from dwellctl.engine.summary import new_run_id
 
@@ -44,6 +45,7 @@ def run(args: argparse.Namespace) -> int:
                 client, run_id, lambda: client.start(args.sensor, settings, run_id=run_id), args
             )
 
+    keep_one_heap()
     sensor = sensor_from(args, args.sensor)
 
     def create() -> Session:

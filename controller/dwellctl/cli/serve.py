@@ -13,11 +13,11 @@ from dwell_api.errors import InputError
 from dwell_api.model import MAX_CELLS, MAX_STAGES
 from dwell_api.transport import add_tls_arguments, tls_from_arguments
 from dwellctl.cli.options import add_sensor_timing
+from dwellctl.engine.memory import keep_one_heap
 from dwellctl.service.client import DEFAULT_ADDRESS
 from dwellctl.service.messages import DIAL_IN
 from dwellctl.service.sensor_client import DEFAULT_PATIENCE_S, SensorClient
 from dwellctl.service.server.capacity import Capacity
-from dwellctl.service.server.heap import share_one_heap
 
 if TYPE_CHECKING:
     from dwellctl.service.server.metrics import Metrics
@@ -86,7 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the command."""
-    share_one_heap()
+    keep_one_heap()
     sensors, tls = _sensors(args), tls_from_arguments(args)
     capacity = Capacity(**{name: getattr(args, f"max_{name}") for name in _LIMITS})
     metrics = None if args.metrics is None else _metrics()

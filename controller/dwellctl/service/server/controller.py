@@ -13,6 +13,7 @@ import grpc
 
 from dwell_api.model import Allocation, Description, Returns
 from dwell_api.status import StatusError
+from dwellctl.engine.memory import trim_after
 from dwellctl.engine.session import Session
 from dwellctl.engine.summary import RunState, Summary
 from dwellctl.service.messages import DIAL_IN
@@ -20,7 +21,6 @@ from dwellctl.service.same import same
 from dwellctl.service.sensor_client import SensorClient
 from dwellctl.service.server.capacity import Capacity, Workspace, exhausted
 from dwellctl.service.server.dial_in_run import DialInRun, finish_stopped, not_given_out
-from dwellctl.service.server.heap import trim_after
 from dwellctl.service.server.lane import Lane, QueuedRun, stop_idle_run
 from dwellctl.service.server.live_run import Listener, LiveRun, on_thread
 from dwellctl.service.server.store import Store, check_run_id

@@ -14,13 +14,13 @@ from dwell_api.arrays import MAX_CHUNK_BYTES
 from dwell_api.errors import ContractError, DwellError
 from dwell_api.status import one_line
 from dwell_api.v1 import controller_pb2 as pb
+from dwellctl.engine.memory import trim_after
 from dwellctl.engine.summary import Summary
 from dwellctl.service.messages import encode_run
 from dwellctl.service.result_messages import encode_result
 from dwellctl.service.server.calls import Call, Method
 from dwellctl.service.server.capacity import exhausted
 from dwellctl.service.server.controller import Controller, is_finished
-from dwellctl.service.server.heap import trim_after
 from dwellctl.service.server.lane import Lane
 from dwellctl.service.server.live_run import on_thread
 from dwellctl.service.server.start import start_run
