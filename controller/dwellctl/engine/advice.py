@@ -26,7 +26,7 @@ def _filtering(loop: "Loop") -> list[str]:
     given = settings.template is not None or settings.target_size is not None
     if not given and description.template is None:
         return [
-            "There is no template, so nothing was filtered and single cells were judged alone. "
+            "There is no template, so the returns were not filtered for a target's look. "
             "Give --template or --target-size for a better gain."
         ]
     same = np.array_equal(np.asarray(settings.template), np.asarray(description.template))

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import import_module
 
 import numpy as np
 
@@ -80,6 +81,8 @@ class Loop:
         own_template = self.problem.template if self.kind == "pulses" else None
         self._front = DwellFrontEnd(description, own_template, footprint)
         self.policy.warm_up()
+        if settings.until_error is not None:
+            import_module("scipy.ndimage")  # or detection would load it while the radar waits
         radar_shape = footprint.shape if description.radar else (0, 0)
         self.echoes = Echoes(pulses=np.zeros(radar_shape, np.uint32), sums=np.zeros(radar_shape))
         self._effort = np.zeros((0, 0) if description.radar else footprint.shape, np.float32)
