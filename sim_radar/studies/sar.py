@@ -10,7 +10,7 @@ from dwell_api.errors import InputError
 from dwell_api.model import Counts, Floats, Mask
 from dwellctl.engine.loop import Loop
 from dwellctl.sar.score import ratio_db, squared_errors
-from dwellctl.settings import Settings
+from dwellctl.settings import DEFAULT_PULSES, Settings
 from sim_radar.sensors.radar import SimulatedRadar
 from sim_radar.studies.gains import Gain, paired_gain
 from sim_radar.studies.oracle import ORACLE, Oracle
@@ -69,7 +69,8 @@ class SarStudy:
         run, oracle = replace(run, seed=seed), None
         if run.policy == ORACLE:
             run = replace(run, stages=1, send="pulses")
-            oracle = partial(Oracle, weights=_oracle_weights(self.scene, self.targets))
+            budget = (run.pulses or DEFAULT_PULSES) * np.count_nonzero(~np.isnan(self.scene))
+            oracle = partial(Oracle, weights=_oracle_weights(self.scene, self.targets, budget))
         return radar, Loop(radar.description, run, policy=oracle)
 
     def fly(self, run: Settings, trial: int) -> Loop:
@@ -115,10 +116,14 @@ class SarStudy:
 
 def oracle_pulses(scene: Floats, targets: Mask, budget: int) -> Counts:
     """`budget` whole pulses, in proportion to `scene` on `targets`, which must have a return."""
-    running = np.cumsum(_oracle_weights(scene, targets), dtype=np.float64)
+    running = np.cumsum(_oracle_weights(scene, targets, budget), dtype=np.float64)
     fired_by = np.rint(running * (budget / running[-1]))
     return np.diff(fired_by, prepend=0).astype(np.uint32).reshape(scene.shape)
 
 
-def _oracle_weights(scene: Floats, targets: Mask) -> Floats:
-    return np.where(targets, np.nan_to_num(scene), 0)
+def _oracle_weights(scene: Floats, targets: Mask, budget: float) -> Floats:
+    """The scene on the targets, but at least a pulse's worth, lest a dark cell be filled in."""
+    weights = np.where(targets, np.nan_to_num(scene), 0)
+    lit = targets & ~np.isnan(scene)
+    spare = budget - np.count_nonzero(lit)
+    return np.maximum(weights, lit * (weights.sum() / spare)) if spare > 0 else weights

@@ -117,6 +117,13 @@ def test_the_oracles_pulses_follow_the_return_on_the_targets(field_files):
     assert np.abs(pulses[targets] - 12345 * values[targets] / values[targets].sum()).max() <= 1
 
 
+def test_the_oracle_measures_a_target_cell_of_value_zero():
+    values = np.array([[0.0, 3, 6, 5]])
+    assert oracle_pulses(values, np.array([[True, True, True, False]]), 100).tolist() == [
+        [1, 33, 66, 0]
+    ]
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
