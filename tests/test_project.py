@@ -1,0 +1,53 @@
+"""The promises that the project as a whole makes."""
+
+import re
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+RELEASED = {
+    "dwell_api": "Allocation ContractError Description DwellError Georeference InputError Limits "
+    "Priors Returns Sensor Tls",
+    "dwellctl": "Client ControllerError Detection Result RunState SensorStatus Settings "
+    "StageSummary Summary dial_in run",
+    "sim_radar.testing": "ServerProcess controller read_tally record_looks simulator "
+    "start_controller start_simulator tank_field",
+}
+
+
+@pytest.mark.parametrize("package", RELEASED)
+def test_the_public_names_are_the_released_ones(package):
+    module = import_module(package)
+    assert sorted(module.__all__) == RELEASED[package].split()
+    assert all(hasattr(module, name) for name in module.__all__)
+
+
+@pytest.mark.parametrize("package", ["dwellctl", "sim_radar"])
+def test_help_imports_nothing_heavy(package):
+    command = [sys.executable, "-X", "importtime", "-m", package, "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "argparse" in imported
+    assert not imported & {"numpy", "grpc"}
+
+
+def test_every_link_in_the_docs_leads_somewhere():
+    def anchors(page):
+        titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+    links = [
+        (page.parent / path if path else page, anchor)
+        for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+        for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8"))
+    ]
+    assert set(ROOT.glob("docs/*.md")) <= {path for path, _ in links}
+    assert [
+        (path, anchor)
+        for path, anchor in links
+        if not path.exists() or (anchor and anchor not in anchors(path))
+    ] == []
