@@ -142,6 +142,9 @@ class Trial:
                 self._controller.kill()
             if status == 1 and self._frozen_at is not None:
                 self._outcome.freeze_reports_s.append(time.monotonic() - self._frozen_at)
+            if not self._sensor.pipe.closed and (ended := self._sensor.status) is not None:
+                self._expect(False, f"the sensor ended by itself, with {ended}")
+                return False
             self._mend()
             if status == 0:
                 return True
