@@ -151,3 +151,12 @@ def test_bad_returns_are_refused_and_change_nothing(send, name, spoil, message):
 def test_a_signed_sensor_may_send_negative_returns():
     loop, _ = run(SCENE - 1, radar(SCENE, signed=True), send="pulses")
     assert loop.image().min() < 0
+
+
+def test_uniform_weighs_observations_by_the_effort_function():
+    priors = Priors(mean=1, variance=0.25, noise_variance=0.5, sparsity=0.1)
+    line = Description(shape=(2,), kinds=("dwell",), radar=False, priors=priors)
+    loop = Loop(line, Settings(policy="uniform", stages=1, pulses=4, effort_function="power:0.5"))
+    loop.ask()
+    loop.tell(Returns(observations=np.array([0.0, 3])))
+    np.testing.assert_allclose(loop.image(), [0.5, 2], atol=1e-6)

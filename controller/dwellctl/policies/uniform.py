@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dwellctl.policies.base import Decision, Grid, Observation, Policy, Problem
-from dwellctl.policies.belief import Belief
+from dwellctl.policies.base import Decision, Problem
+from dwellctl.policies.bayesian import BayesianPolicy
 
 
 def even_effort(problem: Problem, total: float) -> Decision:
@@ -14,28 +14,10 @@ def even_effort(problem: Problem, total: float) -> Decision:
     return Decision(effort=effort, total=total)
 
 
-class Uniform(Policy):
-    """Equal stages, each spread evenly. It keeps a belief only to report on the targets."""
+class Uniform(BayesianPolicy):
+    """Equal stages, each spread evenly. The belief serves the estimate alone."""
 
     evens_out = True
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self.belief: Belief | None = None
-
     def decide(self, stage: int, left: float) -> Decision:
         return even_effort(self.problem, left / (self.problem.settings.stages - stage))
-
-    def observe(self, observation: Observation) -> None:
-        if self.belief is None:
-            problem = self.problem
-            self.belief = Belief(
-                problem.shape, observation.priors, problem.sparsity, problem.usable
-            )
-        self.belief.update(observation.values, observation.effort)
-
-    def probability(self) -> Grid | None:
-        return None if self.belief is None else self.belief.probability()
-
-    def estimate(self) -> Grid | None:
-        return None if self.belief is None else self.belief.estimate()
