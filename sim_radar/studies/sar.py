@@ -114,13 +114,6 @@ class SarStudy:
         return np.concatenate((shares, *(np.bincount(self._patches, part) for part in errors)))
 
 
-def oracle_pulses(scene: Floats, targets: Mask, budget: int) -> Counts:
-    """`budget` whole pulses, in proportion to `scene` on `targets`, which must have a return."""
-    running = np.cumsum(_oracle_weights(scene, targets, budget), dtype=np.float64)
-    fired_by = np.rint(running * (budget / running[-1]))
-    return np.diff(fired_by, prepend=0).astype(np.uint32).reshape(scene.shape)
-
-
 def _oracle_weights(scene: Floats, targets: Mask, budget: float) -> Floats:
     """The scene on the targets, but at least a pulse's worth, lest a dark cell be filled in."""
     weights = np.where(targets, np.nan_to_num(scene), 0)

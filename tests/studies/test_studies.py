@@ -14,7 +14,7 @@ from sim_radar.cli.main import main
 from sim_radar.scenes.tank_field import tank_field
 from sim_radar.studies.gains import Gain, paired_gain
 from sim_radar.studies.gaussian import GaussianStudy, draw_noise
-from sim_radar.studies.sar import oracle_pulses
+from sim_radar.studies.sar import SarStudy
 
 
 def study(capsys, words):
@@ -108,6 +108,12 @@ def test_a_sar_study_ranks_the_policies_and_shows_the_cost(capsys, field_files, 
     x = values[targets].astype(float)
     theory = 10 * np.log10(np.isfinite(values).sum() * (x**2).sum() / x.sum() ** 2)
     assert oracle["gain_db"] == pytest.approx(theory, abs=4 * oracle["gain_se_db"])
+
+
+def oracle_pulses(values, targets, budget):
+    run = Settings(policy="oracle", pulses=budget / np.isfinite(values).sum())
+    study = SarStudy(scene=values, template=None, targets=targets, runs=(run,), seed=0)
+    return study.fly(run, 0).pulses()
 
 
 def test_the_oracles_pulses_follow_the_return_on_the_targets(field_files):
