@@ -1,6 +1,5 @@
 """The staged loop, as ask and tell. The service, the studies, replay and resume all drive it."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
@@ -35,14 +34,12 @@ class StageRecord:
         asked: The pulses (or effort) that it was given.
         spent: Those that count against the budget.
         lost: Whether its returns never came.
-        decision_s: The computing from holding the previous returns to holding its allocation.
     """
 
     stage: int
     asked: float
     spent: float
     lost: bool
-    decision_s: float
 
 
 class Loop:
@@ -92,7 +89,6 @@ class Loop:
         self._pending: Allocation | None = None
         self._checked: Returns | None = None
         self._plan: Decision | None = None
-        self._thinking_s = self._checking_s = 0.0
         self._allocator = Allocator(
             description, self.policy, self._front, self._ledger, self.echoes, self.kind, run_id
         )
@@ -107,12 +103,10 @@ class Loop:
         if self._pending is None:
             if self.done:
                 raise DwellError("the run has no further stage: take its image")
-            started = time.perf_counter()
             plan = self._decide()
             left = self.budget - self.spent
             self._pending = self._allocator.allocate(plan, self.stage, left, self.priors is None)
             self._plan = plan if self.kind == "pulses" and self.policy.filters else None
-            self._thinking_s += time.perf_counter() - started
         return self._pending
 
     def adopt(self, allocation: Allocation) -> None:
@@ -124,16 +118,13 @@ class Loop:
     def check(self, returns: Returns) -> Returns:
         """Return the form of `returns` to record, or raise `ContractError`. No state changes."""
         if returns is not self._checked:
-            started = time.perf_counter()
             self._checked = ReturnsCheck(self.description, self.footprint, self._asked())(returns)
-            self._checking_s = time.perf_counter() - started
         assert self._checked is not None
         return self._checked
 
     def tell(self, returns: Returns) -> None:
         """Take in the pending stage's returns. What the sensor did not fire stays in the budget."""
         allocation, returns = self._asked(), self.check(returns)
-        started = time.perf_counter() - self._checking_s
         if self._ledger is None:
             spent = self._book_effort(allocation, returns)
         else:
@@ -143,7 +134,6 @@ class Loop:
         self._finish(allocation, spent, lost=False)
         if not self.done and self._measured_well_enough():
             self.done = self.stopped_early = True
-        self._thinking_s = time.perf_counter() - started
 
     def lose(self) -> None:
         """Give up the pending stage, which may have fired: its pulses count as spent."""
@@ -247,9 +237,9 @@ class Loop:
         asked = allocation.total
         if self._ledger is not None:
             asked, spent = int(asked), int(spent)
-        self.records.append(StageRecord(allocation.stage, asked, spent, lost, self._thinking_s))
+        self.records.append(StageRecord(allocation.stage, asked, spent, lost))
         self.spent += spent
-        self._pending, self._checked, self._plan, self._thinking_s = None, None, None, 0.0
+        self._pending = self._checked = self._plan = None
         exhausted = self._ledger.exhausted() if self._ledger else self.spent >= self.budget
         self.done = self.stage >= self.settings.stages or exhausted
 

@@ -1,6 +1,5 @@
 """What is known of each cell in the paper's Gaussian model."""
 
-import copy
 import math
 
 import numpy as np
@@ -70,10 +69,6 @@ class Belief:
     def estimate(self) -> Grid:
         """The posterior mean given a target, in the sensor's units, background included."""
         return self.mean * np.float32(self.deviation) + np.float32(self.priors.background)
-
-    def copy(self) -> "Belief":
-        """A belief that can be updated without changing this one."""
-        return copy.deepcopy(self)
 
 
 def as_rows(array: Floats) -> Grid:
