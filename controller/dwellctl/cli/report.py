@@ -37,13 +37,13 @@ def run(args: argparse.Namespace) -> int:
     from dwellctl.report import write_comparison, write_report
     from dwellctl.report.truth import Truth
 
-    paths = [path / "run.sqlite" if path.is_dir() else path for path in args.run_files]
     labelled = {}
-    for number, path in enumerate(paths, 1):
-        with RunFile.open(path) as file:
-            summary = file.summary()
+    for number, given in enumerate(args.run_files, 1):
+        with RunFile.open(given) as file:
+            path, summary = file.path, file.summary()
         label = summary.name or f"{summary.policy}, {summary.stages_planned}-stage"
         labelled[f"{label} ({number})" if label in labelled else label] = path
+    paths = list(labelled.values())
     out = _destination(args.out, paths)
 
     truth, options = None, read_options(args)
