@@ -15,8 +15,8 @@ import numpy as np
 
 from dwell_api.model import Floats, Limits, Mask
 from dwellctl.engine.loop import Loop
-from dwellctl.sar.errors.uncertainty import interval
 from dwellctl.settings import Settings
+from dwellctl.uncertainty.uncertainty import interval
 from sim_radar.scenes.tank_field import tank_field
 from sim_radar.sensors.looks import LooksRadar
 from sim_radar.sensors.noise import Noise

@@ -15,7 +15,9 @@ from scripts.environment import ROOT, create, run
 TESTS = (
     "tests/files",
     "tests/engine/test_loop.py",
-    "tests/sar",
+    "tests/detectors",
+    "tests/imaging",
+    "tests/uncertainty",
     "tests/cli/test_run_commands.py",
     "tests/sim_radar/demo/test_demo.py::test_the_built_in_demo_measures_and_draws_every_policy",
 )

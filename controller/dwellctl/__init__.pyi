@@ -1,8 +1,8 @@
+from .detectors.detection import Detection as Detection
 from .runs.result import Result as Result
 from .runs.summary import RunState as RunState
 from .runs.summary import StageSummary as StageSummary
 from .runs.summary import Summary as Summary
-from .sar.detection import Detection as Detection
 from .service.client.client import Client as Client
 from .service.client.client import ControllerError as ControllerError
 from .service.client.client import SensorStatus as SensorStatus

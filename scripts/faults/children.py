@@ -27,10 +27,10 @@ from dwellctl.cli import drive  # noqa: F401
 from dwellctl.cli.commands import resume, run  # noqa: F401
 from dwellctl.cli.main import main
 from dwellctl.engine.loop import Loop
+from dwellctl.links.stage_tries import StageTries
 from dwellctl.results.folder import write_results
 from dwellctl.runs.file import run_file
 from dwellctl.runs.session import Session
-from dwellctl.service.driver.stage_tries import StageTries
 from dwellctl.settings import Settings
 from scripts.faults.plan import SET_UPS, STAGES
 from sim_radar.scenes.tank_field import tank_field

@@ -166,8 +166,8 @@ def _read_scene(args: argparse.Namespace) -> tuple[str, Truth, Floats]:
 
     from dwellctl.cli.progress import say
     from dwellctl.files.read import read_mask, read_scene, read_template
+    from dwellctl.imaging.template import check_template
     from dwellctl.report.truth import Truth
-    from dwellctl.sar.template import check_template
     from sim_radar.scenes.tank_field import tank_field
 
     if args.scene is None:

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from dwellctl.imaging.score import Score
 from dwellctl.report import write_comparison
 from dwellctl.report.truth import Truth
 from dwellctl.report.wording import decibels, percent, unobserved
-from dwellctl.sar.score import Score
 from sim_radar.demo.figure import draw_figure
 from sim_radar.demo.runs import ORACLE, RUNS, Outcome
 from sim_radar.demo.search import runs as search

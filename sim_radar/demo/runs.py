@@ -11,10 +11,10 @@ import numpy as np
 from dwell_api.errors import DwellError
 from dwell_api.model import Floats
 from dwellctl.cli.progress import Progress, say
+from dwellctl.imaging.score import Score
 from dwellctl.report.truth import Truth, UniformBaseline
 from dwellctl.runs.result import Result
 from dwellctl.runs.summary import RunState, Summary
-from dwellctl.sar.score import Score
 from dwellctl.service.client.client import Client
 from dwellctl.settings import Settings
 from sim_radar.processes import start_controller, start_simulator

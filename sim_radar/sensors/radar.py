@@ -26,13 +26,13 @@ from dwell_api.model import (
 )
 from dwell_api.rules import block_peaks, check_pulses, count_pulses, fill_blocks
 from dwell_api.sensor import Sensor
-from dwellctl.sar.template import check_template
+from dwellctl.imaging.template import check_template
 from sim_radar.sensors.noise import TARGET_MODELS, Noise, check_seed, stage_generator
 from sim_radar.sensors.tally import Tally
 
 if TYPE_CHECKING:
     from dwell_api.sensor_server import SensorServer
-    from dwellctl.sar.dwell import DwellFrontEnd
+    from dwellctl.engine.dwell import DwellFrontEnd
 
 BOTH_KINDS: tuple[Kind, ...] = ("dwell", "pulses")
 # A controller takes returns up to 1e28, and a return can be many times its cell's value.
@@ -79,7 +79,7 @@ class Radar(Sensor):
     @cached_property
     def _front_end(self) -> "DwellFrontEnd":
         # It brings in the compiled kernels, which a radar that is only sent pulses never needs.
-        from dwellctl.sar.dwell import DwellFrontEnd
+        from dwellctl.engine.dwell import DwellFrontEnd
 
         return DwellFrontEnd(self.description)
 

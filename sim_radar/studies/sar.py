@@ -9,9 +9,9 @@ import numpy as np
 
 from dwell_api.errors import InputError
 from dwell_api.model import Counts, Floats, Mask
+from dwellctl.detectors.detection import Detection
 from dwellctl.engine.loop import Loop
-from dwellctl.sar.detection import Detection
-from dwellctl.sar.score import ratio_db, squared_errors
+from dwellctl.imaging.score import ratio_db, squared_errors
 from dwellctl.settings import DEFAULT_PULSES, Settings
 from sim_radar.sensors.radar import SimulatedRadar
 from sim_radar.studies.gains import Gain, paired_gain

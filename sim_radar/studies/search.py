@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dwell_api.model import Floats, Mask
+from dwellctl.detectors.detection import Detection
 from dwellctl.engine.loop import Loop
-from dwellctl.sar.detection import Detection
 from dwellctl.settings import Settings
 from sim_radar.scenes.search import Scenario, SearchScene, build_scene
 from sim_radar.sensors.radar import SimulatedRadar

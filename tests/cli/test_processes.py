@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from dwellctl.files.read import read_mask, read_scene
+from dwellctl.imaging.score import score_image
 from dwellctl.runs.result import Result
-from dwellctl.sar.score import score_image
 from dwellctl.service.client.client import Client
 from dwellctl.settings import Settings
 from sim_radar.testing import read_tally, tank_field

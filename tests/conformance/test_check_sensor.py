@@ -9,7 +9,7 @@ from dwell_api.transport import open_channel
 from dwellctl.cli.main import main
 from dwellctl.conformance import returns_rules, service_rules, stage_rules
 from dwellctl.conformance.checker import Checker, apply_rule
-from dwellctl.service.driver.link import SensorClient
+from dwellctl.links.link import SensorClient
 from sim_radar.sensors.gaussian import GaussianSensor
 from sim_radar.sensors.looks import LooksRadar
 from sim_radar.sensors.noise import Noise
@@ -17,7 +17,7 @@ from sim_radar.sensors.radar import SimulatedRadar
 from sim_radar.sensors.tally import read_tally
 from tests.conformance.broken import FAULTS, Rig, fires_a_retry_again
 from tests.dwell_api.bench import calling
-from tests.sar.errors.receivers import BROKEN, Spoilt
+from tests.uncertainty.receivers import BROKEN, Spoilt
 
 RULES = {
     rule.name: rule for rule in (*service_rules.RULES, *stage_rules.RULES, *returns_rules.RULES)

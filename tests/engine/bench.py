@@ -3,8 +3,8 @@
 import numpy as np
 
 from dwell_api.model import Description, Returns
+from dwellctl.engine.dwell import DwellFrontEnd
 from dwellctl.engine.loop import Loop
-from dwellctl.sar.dwell import DwellFrontEnd
 from dwellctl.settings import Settings
 
 TEMPLATE = np.ones((5, 7))

@@ -13,9 +13,9 @@ from dwell_api.rules import (
     within_cell_limits,
 )
 from dwellctl import Settings
+from dwellctl.engine.dwell import DwellFrontEnd
 from dwellctl.engine.loop import Loop
 from dwellctl.policies.registry import POLICIES, find_policy
-from dwellctl.sar.dwell import DwellFrontEnd
 
 SHAPE = (12, 16)
 RATE_HZ = 1000.0

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from dwell_api.model import Limits
 from dwell_api.rules import count_pulses
 from dwellctl.engine.loop import Loop
+from dwellctl.geometry.footprint import Footprint
 from dwellctl.policies.registry import POLICIES, find_policy
-from dwellctl.sar.beam import Footprint
 from dwellctl.settings import Settings
 from tests.engine.bench import field, fire, radar, run
 

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 from dwell_api.model import Returns
 from dwellctl.engine.loop import Loop
+from dwellctl.links.link import SensorClient
 from dwellctl.runs.session import Session
-from dwellctl.service.driver.link import SensorClient
 from dwellctl.service.driver.run_driver import RunDriver
 from dwellctl.settings import Settings
 from sim_radar.sensors.radar import SimulatedRadar

@@ -9,11 +9,11 @@ from dwell_api.errors import DwellError
 from dwell_api.system import command_line, on_stop_signals
 from dwell_api.transport import client_tls_from_arguments
 from dwellctl.cli.progress import Progress, finish, say
+from dwellctl.links.link import SensorClient
 from dwellctl.results.folder import OutFolder, write_results
 from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import NO_RETURNS, RunState, Summary, state_words
-from dwellctl.service.driver.link import SensorClient
 from dwellctl.service.driver.run_driver import UNCONFIRMED, RunDriver
 
 

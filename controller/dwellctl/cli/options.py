@@ -8,10 +8,10 @@ from typing import Any
 
 from dwell_api.errors import InputError, UsageError
 from dwellctl.cli.model_options import checked_by, read_schedule
+from dwellctl.links.link import DEFAULT_PATIENCE_S
 from dwellctl.model.effort import EFFORT_CHOICES, parse_effort_function
 from dwellctl.model.losses import DECIBELS, LOSS_CHOICES, parse_loss
 from dwellctl.policies.registry import AUTO, POLICIES, find_policy
-from dwellctl.service.driver.link import DEFAULT_PATIENCE_S
 from dwellctl.settings import (
     DEFAULT_FALSE_ALARM,
     DEFAULT_PULSES,

@@ -16,7 +16,7 @@ from dwell_api.v1.sensor_pb2_grpc import SensorServiceStub
 from dwellctl.conformance import returns_rules, service_rules, stage_rules
 from dwellctl.conformance.probe import CALL_TIMEOUT_S, Probe
 from dwellctl.conformance.rule import Finding, Rule, Verdict, describe_error, require
-from dwellctl.service.driver.link import SensorClient, SensorError
+from dwellctl.links.link import SensorClient, SensorError
 
 DESCRIPTION_TIMEOUT_S = 120.0
 _FIRING_RULES = (*stage_rules.RULES, *returns_rules.RULES)

@@ -17,7 +17,7 @@ from dwell_api.v1 import sensor_pb2 as pb
 from dwell_api.v1.sensor_pb2_grpc import SensorServiceStub
 from dwellctl.engine.checks import ReturnsCheck
 from dwellctl.engine.exact import exact_allocation
-from dwellctl.sar.beam import Footprint
+from dwellctl.geometry.footprint import Footprint
 
 CALL_TIMEOUT_S = 10.0
 #: Where the probing pulses go, as shares of the open blocks. No flip or transpose keeps them.

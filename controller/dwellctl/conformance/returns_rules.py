@@ -8,10 +8,10 @@ import numpy as np
 from dwell_api.model import Allocation, Counts, Description, Limits, Returns
 from dwellctl.conformance.probe import Probe
 from dwellctl.conformance.rule import Finding, Rule, require
+from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes
-from dwellctl.sar.beam import Footprint
-from dwellctl.sar.errors.model import ErrorModel
-from dwellctl.sar.image import add_stage
+from dwellctl.imaging.image import add_stage
+from dwellctl.uncertainty.model import ErrorModel
 
 #: Bursts a cell in each stage. Single pulses show their scatter, and longer dwells show a sum.
 _RECEIVER_BURSTS = (1, 1, 8, *[1] * 11) * 4

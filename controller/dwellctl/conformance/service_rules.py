@@ -14,7 +14,7 @@ from dwell_api.v1 import array_pb2
 from dwell_api.v1 import sensor_pb2 as pb
 from dwellctl.conformance.probe import CALL_TIMEOUT_S, Probe
 from dwellctl.conformance.rule import Finding, Rule, code_of, require, require_code
-from dwellctl.sar.template import check_template
+from dwellctl.imaging.template import check_template
 
 SHORT_LEASE_S = 0.2
 LONGEST_WAIT_S = 20.0

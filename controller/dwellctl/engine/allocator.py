@@ -8,10 +8,10 @@ import numpy as np
 
 from dwell_api.model import Allocation, Counts, Description, Floats, Kind
 from dwell_api.rules import count_pulses
+from dwellctl.engine.dwell import DwellFrontEnd
 from dwellctl.engine.ledger import Ledger
 from dwellctl.grids import Echoes, Grid, Pulses
 from dwellctl.policies.base import Decision, Policy
-from dwellctl.sar.dwell import DwellFrontEnd
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from dwell_api.errors import ContractError
 from dwell_api.model import MAX_PULSES_PER_CELL, Allocation, Description, Priors, Returns
 from dwell_api.rules import count_pulses
+from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Grid, Pulses
-from dwellctl.sar.beam import Footprint
 
 #: Times the most pulses on a cell, this still fits a float32.
 LARGEST_RETURN = 1e28

@@ -7,9 +7,9 @@ import numpy as np
 
 from dwell_api.errors import InputError
 from dwell_api.model import MAX_PULSES_PER_CELL, Description
+from dwellctl.engine.rounding import level_up
+from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Pulses
-from dwellctl.sar.beam import Footprint
-from dwellctl.sar.rounding import level_up
 from dwellctl.settings import DEFAULT_PULSES, Settings
 
 #: Keeps the rounding's floating-point error far below one pulse.

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from dwell_api.model import Axis, Mask
+from dwellctl.detectors import patches
+from dwellctl.detectors.detection import Detection
+from dwellctl.detectors.points import detector as cfar
 from dwellctl.grids import Echoes
 from dwellctl.policies.base import Policy
 from dwellctl.policies.search.beams import prior_chances
-from dwellctl.sar import patches
-from dwellctl.sar.cfar import detector as cfar
-from dwellctl.sar.detection import Detection
 from dwellctl.settings import DEFAULT_FALSE_ALARM
 
 

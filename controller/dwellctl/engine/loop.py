@@ -7,20 +7,20 @@ import numpy as np
 
 from dwell_api.errors import ContractError, DwellError
 from dwell_api.model import Allocation, Description, Mask, Returns
+from dwellctl.detectors.detection import Detection
 from dwellctl.engine import advice
 from dwellctl.engine.allocator import scaled_effort
 from dwellctl.engine.checks import ReturnsCheck, priors_are_sound
 from dwellctl.engine.ledger import compute_budget
 from dwellctl.engine.request import choose_kind, pose_problem, suited_policy, with_overrides
+from dwellctl.engine.rounding import scramble
 from dwellctl.engine.sensing import choose_sensing
 from dwellctl.engine.stage_record import StageRecord
+from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Grid, Pulses
+from dwellctl.imaging.priors import estimate_priors
 from dwellctl.policies.base import Decision, Observation, Policy, Problem
 from dwellctl.policies.registry import AUTO, find_policy
-from dwellctl.sar.beam import Footprint
-from dwellctl.sar.detection import Detection
-from dwellctl.sar.priors import estimate_priors
-from dwellctl.sar.rounding import scramble
 from dwellctl.settings import Settings
 
 __all__ = ["Loop", "StageRecord"]

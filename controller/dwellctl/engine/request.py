@@ -8,10 +8,10 @@ from dwell_api.errors import InputError
 from dwell_api.model import Description, Kind, Priors
 from dwellctl.engine.checks import priors_are_sound
 from dwellctl.engine.ledger import move_pulses
+from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Grid
+from dwellctl.imaging.template import check_template, oval_template
 from dwellctl.policies.base import Problem
-from dwellctl.sar.beam import Footprint
-from dwellctl.sar.template import check_template, oval_template
 from dwellctl.schedules.lookup import tables_from_json
 from dwellctl.settings import DEFAULT_SPARSITY, Settings
 

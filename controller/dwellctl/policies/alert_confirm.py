@@ -6,10 +6,10 @@ import numpy as np
 
 from dwell_api.model import Floats
 from dwellctl.grids import Echoes
+from dwellctl.ground.clutter.background import estimate_background
+from dwellctl.ground.clutter.gamma import rough_sigmas
 from dwellctl.policies.base import Problem
 from dwellctl.policies.search.beams import BeamPolicy
-from dwellctl.sar.cfar.background import estimate_background
-from dwellctl.sar.cfar.gamma import rough_sigmas
 
 #: The scan's share of the budget, and the share of empty beams that raise an alert. Of the pairs
 #: tried on the benchmark, this is the most accurate that lists as many 6 dB targets as uniform.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from dwell_api.model import Mask, Priors
+from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Grid
-from dwellctl.sar.beam import Footprint
 from dwellctl.settings import Settings
 
 

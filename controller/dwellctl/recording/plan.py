@@ -6,7 +6,7 @@ from dwell_api.errors import InputError
 from dwell_api.model import MAX_STAGES, Allocation, Description, Floats, Mask, Returns
 from dwellctl.engine.checks import ReturnsCheck
 from dwellctl.engine.exact import exact_allocation
-from dwellctl.sar.beam import Footprint
+from dwellctl.geometry.footprint import Footprint
 
 #: A recording of more stages than a run can have goes on as the runs ID~part2, ID~part3, ...
 PART = "~part"

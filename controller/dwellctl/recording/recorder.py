@@ -8,11 +8,8 @@ from contextlib import suppress
 
 from dwell_api.errors import DwellError
 from dwell_api.model import Allocation, Returns
-from dwellctl.recording.plan import LookPlan
-from dwellctl.recording.stack import StackFile
-from dwellctl.runs.summary import RunState
-from dwellctl.service.driver.lease import ABORT_TIMEOUT_S, Lease
-from dwellctl.service.driver.link import (
+from dwellctl.links.lease import ABORT_TIMEOUT_S, Lease
+from dwellctl.links.link import (
     CALL_TIMEOUT_S,
     RETRY_PAUSE_S,
     CallError,
@@ -21,10 +18,13 @@ from dwellctl.service.driver.link import (
     SensorClient,
     SensorError,
 )
+from dwellctl.links.stage_tries import StageTries
+from dwellctl.links.stop_request import StopRequest
+from dwellctl.links.watchdog import Watchdog
+from dwellctl.recording.plan import LookPlan
+from dwellctl.recording.stack import StackFile
+from dwellctl.runs.summary import RunState
 from dwellctl.service.driver.sensor_change import check_unchanged
-from dwellctl.service.driver.stage_tries import StageTries
-from dwellctl.service.driver.stop_request import StopRequest
-from dwellctl.service.driver.watchdog import Watchdog
 
 #: A sensor that fires nothing in so many stages running never will.
 _IDLE_STAGES = 64

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from dwellctl.imaging.score import Score
 from dwellctl.report import wording
 from dwellctl.report.rasters import Packed
 from dwellctl.report.recording import Recording, grid_shape, sample
 from dwellctl.report.truth import Truth
-from dwellctl.sar.score import Score
 
 MAX_BOXES = 5000
 #: A grid that is this many times as long as it is wide is stretched to fill its picture.

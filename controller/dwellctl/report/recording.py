@@ -6,6 +6,8 @@ import numpy as np
 
 from dwell_api.errors import InputError
 from dwell_api.model import Allocation, Description, Priors, Returns
+from dwellctl.detectors.detection import Detection
+from dwellctl.imaging.score import Score
 from dwellctl.report.geometry import Geometry, geometry_of
 from dwellctl.report.rasters import Allowance, Array, Layer, Packed, busiest_tiles, tiles_under
 from dwellctl.report.truth import Truth, UniformBaseline
@@ -14,8 +16,6 @@ from dwellctl.runs.replay import Replay
 from dwellctl.runs.result import replayed
 from dwellctl.runs.session import with_loop_figures
 from dwellctl.runs.summary import Summary
-from dwellctl.sar.detection import Detection
-from dwellctl.sar.score import Score
 from dwellctl.settings import Settings
 
 #: The most cells in a picture of the last stage, and of an earlier one.

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from dwell_api.model import Floats, Mask, Priors
-from dwellctl.sar.score import Score, ratio_db, score_image
+from dwellctl.imaging.score import Score, ratio_db, score_image
 
 #: With no mask, a target is what stands this many deviations out of the smoothed scene, though on
 #: no less and no more than these shares of it.

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from dwell_api.model import Axis, Priors
+from dwellctl.imaging.score import Score
 from dwellctl.report.recording import Recording, grid_shape
 from dwellctl.runs.summary import RunState, StageSummary, Summary, state_words
-from dwellctl.sar.score import Score
 from dwellctl.settings import DEFAULT_FALSE_ALARM, Settings
 
 MAX_DETECTIONS, MAX_TEXT = 500, 300

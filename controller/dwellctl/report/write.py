@@ -9,6 +9,7 @@ import numpy as np
 
 from dwell_api.errors import InputError
 from dwellctl.files.write import write_bytes
+from dwellctl.imaging.score import Score
 from dwellctl.report.contents import contents
 from dwellctl.report.html import VIEWER_SCRIPTS, Templates
 from dwellctl.report.rasters import Allowance, Array, Layer, Packed
@@ -22,7 +23,6 @@ from dwellctl.report.recording import (
 from dwellctl.report.truth import Truth
 from dwellctl.report.wording import title_of
 from dwellctl.runs.file.run_file import RunFile
-from dwellctl.sar.score import Score
 
 #: The whole page stays under this many bytes.
 MAX_BYTES = 15_000_000

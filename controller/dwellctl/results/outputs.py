@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from dwell_api.model import Axis
+from dwellctl.detectors.detection import Detection
 from dwellctl.engine.loop import Loop
 from dwellctl.files.preview import write_preview
 from dwellctl.files.write import mat_file, write_csv, write_npy, write_tiff
 from dwellctl.runs.result import MAPS, each_map
-from dwellctl.sar.detection import Detection
 
 OUTPUTS = (
     *(f"{name}.npy" for name in MAPS),

@@ -7,12 +7,12 @@ from typing import Any, Self
 
 from dwell_api.arrays import Array, Content
 from dwell_api.model import Counts, Floats, Mask
+from dwellctl.detectors.detection import Detection
 from dwellctl.engine.loop import Loop
 from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.replay import Replay
 from dwellctl.runs.session import with_loop_figures
 from dwellctl.runs.summary import Summary
-from dwellctl.sar.detection import Detection
 
 #: Every map that a run can yield, and how it travels. Each is a method of `Loop`, a field of
 #: `Result`, an array of FetchResult, a file NAME.npy, and a variable in image.mat.

@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter
 
 from dwell_api.model import Floats, Mask
 from dwellctl.files.preview import choose_stretch
-from dwellctl.sar.score import ratio_db
+from dwellctl.imaging.score import ratio_db
 from dwellctl.settings import Settings
 from sim_radar.studies.paper.request import Experiment, Request, Row
 from sim_radar.studies.sar import SarStudy

@@ -6,7 +6,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from dwell_api.errors import InputError
-from tests.sar.cfar.scans import falling, radar, score, search, with_targets
+from tests.detectors.points.scans import falling, radar, score, search, with_targets
 
 pytestmark = pytest.mark.parametrize("policy", ["olfc-search", "alert-confirm"])
 SCENE, CELLS = with_targets(falling(96, 48), 0, snr_db=16)

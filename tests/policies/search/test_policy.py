@@ -13,7 +13,7 @@ from dwellctl.settings import Settings
 from sim_radar.scenes.search import read_scenario
 from sim_radar.sensors.radar import SimulatedRadar
 from sim_radar.studies.search import SearchStudy
-from tests.sar.cfar.scans import radar, score, search, with_targets, within
+from tests.detectors.points.scans import radar, score, search, with_targets, within
 
 
 def study(scenario, pulses, scans):

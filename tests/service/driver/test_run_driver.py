@@ -16,10 +16,10 @@ from dwell_api.model import Georeference, Limits, Returns
 from dwell_api.v1 import sensor_pb2 as pb
 from dwell_api.v1 import sensor_pb2_grpc
 from dwellctl.engine.loop import Loop
+from dwellctl.links.link import CallError, Link, SensorClient, stage_deadline_s
 from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.result import Result
 from dwellctl.runs.session import Session
-from dwellctl.service.driver.link import CallError, Link, SensorClient, stage_deadline_s
 from scripts.faults.proxy import Proxy
 from tests.runs.parts import (
     BUDGET,

@@ -14,7 +14,7 @@ import pytest
 import dwellctl
 from dwell_api import DwellError, Georeference
 from dwellctl.files.write import write_tiff
-from dwellctl.service.driver.link import SensorClient
+from dwellctl.links.link import SensorClient
 from sim_radar import processes
 from sim_radar.cli import serve
 from sim_radar.cli.main import main
@@ -157,7 +157,7 @@ def test_a_server_that_cannot_start_says_why():
 def test_a_server_dies_with_a_parent_that_is_killed():
     code = """
 import sys
-from dwellctl.service.driver.link import SensorClient
+from dwellctl.links.link import SensorClient
 from sim_radar.processes import ServerProcess
 server = ServerProcess(["/bin/sh", "-c", "echo listening on nothing:1; exec sleep 600"])
 print(server.pid, flush=True)

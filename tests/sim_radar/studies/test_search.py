@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from dwellctl.sar.detection import Detection
+from dwellctl.detectors.detection import Detection
 from sim_radar.cli.main import main
 from sim_radar.scenes.search import load_scenario
 from sim_radar.studies.search import match

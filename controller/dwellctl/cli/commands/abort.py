@@ -11,7 +11,7 @@ from dwell_api.status import one_line
 from dwell_api.transport import add_tls_arguments, client_tls_from_arguments, open_channel
 from dwell_api.v1 import sensor_pb2 as pb
 from dwell_api.v1.sensor_pb2_grpc import SensorServiceStub
-from dwellctl.service.driver.link import CallError, SensorClient, SensorError
+from dwellctl.links.link import CallError, SensorClient, SensorError
 
 _TIMEOUT_S = 5.0
 _UNCONFIRMED = "The stop is not confirmed, and the radar may still be firing"

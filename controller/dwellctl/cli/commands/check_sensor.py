@@ -9,7 +9,7 @@ from collections import Counter
 from dwell_api.transport import add_tls_arguments, client_tls_from_arguments, open_channel
 from dwellctl.cli.model_options import between
 from dwellctl.conformance.checker import Checker, Outcome
-from dwellctl.service.driver.link import SensorClient
+from dwellctl.links.link import SensorClient
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

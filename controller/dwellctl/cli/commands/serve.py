@@ -13,9 +13,9 @@ from dwell_api.errors import InputError, UsageError
 from dwell_api.model import MAX_CELLS, MAX_STAGES
 from dwell_api.transport import add_tls_arguments, tls_from_arguments
 from dwellctl.cli.options import add_sensor_timing
+from dwellctl.links.link import DEFAULT_PATIENCE_S, SensorClient
 from dwellctl.runs.memory import keep_one_heap
 from dwellctl.service.client.client import DEFAULT_ADDRESS
-from dwellctl.service.driver.link import DEFAULT_PATIENCE_S, SensorClient
 from dwellctl.service.messages.run import DIAL_IN
 from dwellctl.service.server.limits import ServerLimits
 

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dwell_api.model import Allocation, Description, Kind, Mask, Priors, Returns
+from dwellctl.detectors.detection import Detection
+from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Grid, Pulses
 from dwellctl.policies.base import Decision, Policy
-from dwellctl.sar.beam import Footprint
-from dwellctl.sar.detection import Detection
 
 
 class Sensing(ABC):

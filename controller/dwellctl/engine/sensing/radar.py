@@ -8,17 +8,17 @@ import numpy as np
 
 from dwell_api.model import Allocation, Description, Kind, Mask, Priors, Returns
 from dwell_api.rules import count_pulses
+from dwellctl.detectors.detection import Detection
 from dwellctl.engine.allocator import Allocator
+from dwellctl.engine.dwell import DwellFrontEnd
 from dwellctl.engine.ledger import Ledger
 from dwellctl.engine.listing import annotated, list_targets, lists_by_cfar
 from dwellctl.engine.sensing.base import Sensing
+from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Grid, Pulses
+from dwellctl.imaging.image import add_stage, ml_image
 from dwellctl.policies.base import Decision, Policy
-from dwellctl.sar.beam import Footprint
-from dwellctl.sar.detection import Detection
-from dwellctl.sar.dwell import DwellFrontEnd
-from dwellctl.sar.errors.model import ErrorModel
-from dwellctl.sar.image import add_stage, ml_image
+from dwellctl.uncertainty.model import ErrorModel
 
 
 class RadarSensing(Sensing):

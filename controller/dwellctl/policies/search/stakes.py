@@ -4,12 +4,18 @@ import numpy as np
 
 from dwell_api.model import Floats
 from dwell_api.rules import expand_blocks
+from dwellctl.detectors.points.peaks import Cells
+from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Grid
-from dwellctl.sar.beam import Footprint
-from dwellctl.sar.cfar.background import Background, estimate_background
-from dwellctl.sar.cfar.gamma import jointly, likely_snrs, quantile, rough_sigmas, target_chance
-from dwellctl.sar.cfar.peaks import Cells
-from dwellctl.sar.cfar.tiles import tile_sums
+from dwellctl.ground.clutter.background import Background, estimate_background
+from dwellctl.ground.clutter.gamma import (
+    jointly,
+    likely_snrs,
+    quantile,
+    rough_sigmas,
+    target_chance,
+)
+from dwellctl.ground.clutter.tiles import tile_sums
 
 #: Only cells this many sigmas up are weighed one by one. Of the rest, it is enough to know that.
 _CANDIDATE = 2.0

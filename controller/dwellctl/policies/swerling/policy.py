@@ -12,14 +12,14 @@ import numpy as np
 from dwell_api.errors import InputError
 from dwell_api.model import Mask
 from dwellctl.grids import Echoes, Grid
+from dwellctl.imaging.evidence.blocks import target_area
+from dwellctl.imaging.evidence.cells import Evidence, sizes_for, weigh_evidence
 from dwellctl.kernels import swerling as kernels
 from dwellctl.kernels.threads import in_bands
 from dwellctl.model.losses import DECIBELS
 from dwellctl.model.waterfill import water_fill
 from dwellctl.policies.base import Decision, Policy, Problem
 from dwellctl.policies.swerling.stages import first_share, stage_share, urge_to_explore
-from dwellctl.sar.evidence.blocks import target_area
-from dwellctl.sar.evidence.cells import Evidence, sizes_for, weigh_evidence
 
 #: A target is weighted as at least this share of the brightest, so that it is still measured.
 FAINTEST = 1 / 30

@@ -16,11 +16,11 @@ from pathlib import Path
 from dwell_api.errors import DwellError
 from dwell_api.system import command_line, on_stop_signals
 from dwell_api.transport import Tls
+from dwellctl.links.link import SensorClient
 from dwellctl.runs.file.run_file import RUN_FILE
 from dwellctl.runs.result import Result, result_fields
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import NO_RETURNS, RunState, Summary, state_words
-from dwellctl.service.driver.link import SensorClient
 from dwellctl.service.driver.run_driver import RunDriver
 from dwellctl.service.signals import fatal_signals
 from dwellctl.settings import Settings

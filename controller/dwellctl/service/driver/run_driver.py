@@ -10,21 +10,21 @@ from dataclasses import dataclass
 from dwell_api.errors import DwellError
 from dwell_api.interpreter_exit import close_at_exit
 from dwell_api.status import one_line
-from dwellctl.runs.file.run_file import StorageError
-from dwellctl.runs.memory import prefault
-from dwellctl.runs.session import Session
-from dwellctl.runs.summary import RunState, Summary
-from dwellctl.service.driver.lease import ABORT_TIMEOUT_S, Lease
-from dwellctl.service.driver.link import (
+from dwellctl.links.lease import ABORT_TIMEOUT_S, Lease
+from dwellctl.links.link import (
     CallError,
     Link,
     SensorClient,
     SensorError,
     SensorUnreachableError,
 )
+from dwellctl.links.stop_request import StopRequest
+from dwellctl.links.watchdog import Watchdog
+from dwellctl.runs.file.run_file import StorageError
+from dwellctl.runs.memory import prefault
+from dwellctl.runs.session import Session
+from dwellctl.runs.summary import RunState, Summary
 from dwellctl.service.driver.stepper import Stepper
-from dwellctl.service.driver.stop_request import StopRequest
-from dwellctl.service.driver.watchdog import Watchdog
 
 log = logging.getLogger("dwellctl.run")
 log.addHandler(logging.NullHandler())

@@ -1,7 +1,7 @@
 """Whether a sensor is still the one that a run began with."""
 
 from dwell_api.model import NUMBER_LIMITS, Description
-from dwellctl.service.driver.link import SensorError
+from dwellctl.links.link import SensorError
 from dwellctl.service.messages.equality import equal_values
 
 #: A run that began without these loses nothing when its sensor starts to declare them.

@@ -12,10 +12,8 @@ from contextlib import suppress
 
 from dwell_api.errors import ContractError
 from dwell_api.model import Allocation, Returns
-from dwellctl.runs.session import Session
-from dwellctl.runs.summary import RunState
-from dwellctl.service.driver.lease import Lease
-from dwellctl.service.driver.link import (
+from dwellctl.links.lease import Lease
+from dwellctl.links.link import (
     CALL_TIMEOUT_S,
     RETRY_PAUSE_S,
     CallError,
@@ -25,10 +23,12 @@ from dwellctl.service.driver.link import (
     SensorError,
     SensorUnreachableError,
 )
+from dwellctl.links.stage_tries import StageTries
+from dwellctl.links.stop_request import StopRequest
+from dwellctl.links.watchdog import Watchdog
+from dwellctl.runs.session import Session
+from dwellctl.runs.summary import RunState
 from dwellctl.service.driver.sensor_change import check_unchanged
-from dwellctl.service.driver.stage_tries import StageTries
-from dwellctl.service.driver.stop_request import StopRequest
-from dwellctl.service.driver.watchdog import Watchdog
 
 log = logging.getLogger("dwellctl.run")
 

@@ -14,11 +14,11 @@ import grpc
 from dwell_api.errors import DwellError
 from dwell_api.model import Allocation, Description, Returns
 from dwell_api.status import StatusError
+from dwellctl.links.link import SensorClient
 from dwellctl.runs.file.run_file import ABANDONED, StorageError
 from dwellctl.runs.memory import trim_after
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import RunState, Summary
-from dwellctl.service.driver.link import SensorClient
 from dwellctl.service.messages.equality import equal_values
 from dwellctl.service.messages.run import DIAL_IN
 from dwellctl.service.server.dial_in_run import DialInRun, finish_stopped

@@ -12,10 +12,10 @@ from dwell_api.errors import ContractError
 from dwell_api.model import Allocation, Returns
 from dwell_api.rules import stage_seconds
 from dwell_api.status import StatusError
+from dwellctl.links.link import UNKNOWN_STAGE_TIMEOUT_S, stage_deadline_s
+from dwellctl.links.transfer import SLOWEST_BYTES_A_SECOND
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import RunState, Summary
-from dwellctl.service.driver.link import UNKNOWN_STAGE_TIMEOUT_S, stage_deadline_s
-from dwellctl.service.driver.transfer import SLOWEST_BYTES_A_SECOND
 from dwellctl.service.server.calls import SILENCE_S
 from dwellctl.service.server.live_run import UNREACHED, Listener, LiveRun, broken_by, on_thread
 from dwellctl.service.server.refusals import not_given_out

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+from dwellctl.links.link import SensorClient
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import RunState, Summary
-from dwellctl.service.driver.link import SensorClient
 from dwellctl.service.driver.run_driver import RunDriver
 from dwellctl.service.server.live_run import UNREACHED, Listener, LiveRun, broken_by, on_thread
 from dwellctl.service.server.store import Store

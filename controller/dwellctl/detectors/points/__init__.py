@@ -1,0 +1,3 @@
+"""Point targets, by CFAR. Private."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""A scan's noise and clutter. Private."""
+
+__all__: list[str] = []

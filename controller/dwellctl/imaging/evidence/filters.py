@@ -1,0 +1,89 @@
+"""The image filters that run on a grid of blocks."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dwellctl.grids import Grid
+from dwellctl.imaging.filtering import correlate
+from dwellctl.kernels import swerling as kernels
+from dwellctl.kernels.threads import in_bands
+
+#: The side of a tile of the area opening. Its random accesses then stay in the cache.
+TILE = 256
+
+
+def dilate(grid: Grid, reach: int) -> Grid:
+    """Return the greatest of the elements within `reach` rows and columns of each."""
+    out = grid.copy()
+    for lines in (out, out.T):
+        source = lines.copy(order="K")
+        for step in range(1, reach + 1):
+            np.maximum(lines[step:], source[:-step], out=lines[step:])
+            np.maximum(lines[:-step], source[step:], out=lines[:-step])
+    return out
+
+
+def box_mean(grid: Grid, reach: int) -> Grid:
+    """Return the mean of the elements within `reach` rows and columns of each."""
+    line = np.ones((1, 2 * reach + 1), np.float32)
+    down, across = (correlate(np.ones((1, length)), line) for length in grid.shape)
+    return correlate(correlate(grid, line), line.T) / (down.T * across)
+
+
+def widen(grid: Grid, ratio: float, columns: int) -> Grid:
+    """Interpolate each row of blocks onto `columns` cells, `ratio` to a block's side."""
+    wide = np.empty((len(grid), columns), np.float32)
+    places = _places(columns, ratio, grid.shape[1])
+    in_bands(kernels.widen, len(wide), wide.size // 4, grid, *places, wide)
+    return wide
+
+
+def enlarge(grid: Grid, ratio: float, shape: tuple[int, ...]) -> Grid:
+    """Interpolate blocks onto `shape` cells, `ratio` to a block's side."""
+    wide = widen(grid, ratio, shape[1])
+    before, after, shares = _places(shape[0], ratio, len(grid))
+    return (1 - shares[:, None]) * wide[before] + shares[:, None] * wide[after]
+
+
+def _places(
+    cells: int, ratio: float, blocks: int
+) -> tuple[NDArray[np.uint32], NDArray[np.uint32], Grid]:
+    """The blocks whose centres lie either side of each cell, and the second one's share."""
+    places = np.clip((np.arange(cells) + 0.5) / ratio - 0.5, 0, blocks - 1)
+    before = places.astype(np.uint32)
+    return before, np.minimum(before + 1, blocks - 1), (places - before).astype(np.float32)
+
+
+def open_by_area(grid: Grid, areas: tuple[float, ...]) -> Grid:
+    """Return, for each of `areas`, the grid with its smaller peaks cut off.
+
+    Each element is lowered to the highest level at which its connected patch, whatever its
+    shape, has that area. A patch is followed only a few of its own widths past a tile's edge.
+    """
+    out = np.empty((len(areas), *grid.shape), np.float32)
+    margin = round(2 * max(areas) ** (0.5 if min(grid.shape) > 1 else 1))
+
+    def open_tiles(start: int, stop: int) -> None:
+        for top in range(start + -start % TILE, stop, TILE):
+            for left in range(0, grid.shape[1], TILE):
+                up, back = min(top, margin), min(left, margin)
+                tile = grid[top - up : top + TILE + margin, left - back : left + TILE + margin]
+                opened = _open_tile(tile, areas)[:, up : up + TILE, back : back + TILE]
+                out[:, top : top + TILE, left : left + TILE] = opened
+
+    in_bands(open_tiles, len(grid), grid.size)
+    return out
+
+
+def _open_tile(tile: Grid, areas: tuple[float, ...]) -> Grid:
+    """Open a tile of values that are positive or +0, which sort as their bits do."""
+    padded = np.zeros((tile.shape[0] + 2, tile.shape[1] + 2), np.float32)
+    padded[1:-1, 1:-1] = tile
+    cells = np.arange(padded.size, dtype=np.uint32).reshape(padded.shape)[1:-1, 1:-1]
+    # Sorting values with their indices attached is several times quicker than an argsort.
+    keys = ((~tile.view(np.uint32)).astype(np.uint64) << np.uint64(32) | cells).ravel()
+    keys.sort()
+    out = np.empty((len(areas), padded.size), np.float32)
+    order = keys.astype(np.uint32)
+    kernels.open_by_area(padded.ravel(), order, padded.shape[1], np.array(areas, float), out)
+    return out.reshape(-1, *padded.shape)[:, 1:-1, 1:-1]

@@ -1,0 +1,3 @@
+"""The controller's way to a sensor. Private."""
+
+__all__: list[str] = []

@@ -1,0 +1,121 @@
+"""All that the loop asks about the errors of a radar's image."""
+
+import numpy as np
+
+from dwell_api.model import Description, Mask, Returns
+from dwellctl.geometry.footprint import Footprint
+from dwellctl.grids import Echoes, Grid, Pulses
+from dwellctl.uncertainty.doubts import is_still, on_drift, on_models
+from dwellctl.uncertainty.receiver import Fault, ReceiverWatch
+from dwellctl.uncertainty.scatter import Scatter
+from dwellctl.uncertainty.uncertainty import clipped_cells, standard_error
+
+#: A cell that averages this share of the saturation level, over this many pulses, is clipped so
+#: often that its true power has no useful bound.
+_DEEPLY_CLIPPED, _CLIPPED_PULSES = 0.8, 8
+
+
+class ErrorModel:
+    """Follows a run's returns, and takes them for Swerling II until they show otherwise.
+
+    `adaptive` says whether the policy picks cells by their returns.
+    """
+
+    def __init__(
+        self,
+        description: Description,
+        footprint: Footprint,
+        echoes: Echoes,
+        *,
+        adaptive: bool = True,
+    ) -> None:
+        self._description, self._footprint, self._echoes = description, footprint, echoes
+        self._adaptive = adaptive
+        self._scatter = Scatter(echoes, signed=description.signed, adaptive=adaptive)
+        self._watch = ReceiverWatch(description, echoes)
+        self._fluctuation: Grid | None = None
+
+    def add_stage(self, fired: Pulses, returns: Returns) -> None:
+        """Take in a stage's checked returns, just before the echoes do. The radar is waiting."""
+        means, deviations, correlations = (
+            None if array is None else self._footprint.grid(array).reshape(-1)
+            for array in (returns.means, returns.deviations, returns.correlations)
+        )
+        assert means is not None
+        fired, self._fluctuation = fired.reshape(-1), None
+        if sample := self._scatter.add_stage(fired, means, deviations, correlations):
+            self._watch.add_stage(sample, fired, means)
+
+    def fluctuation(self) -> Grid | None:
+        """What `Echoes.fluctuation` gives. It is kept until the next stage: don't write to it."""
+        if self._fluctuation is None and self._scatter.departs():
+            self._fluctuation = self._scatter.factors()
+            if floor := self._scatter.floor:
+                means = self._echoes.sums / np.maximum(self._echoes.pulses, 1)
+                self._fluctuation *= np.square(1 + floor / np.maximum(means, floor))
+        return self._fluctuation
+
+    def standard_error(self) -> Grid:
+        """Each cell's standard error; NaN where no pulse fell. A clipped cell's is 100%."""
+        factors = self._scatter.factors(every_cell=True)
+        if (level := self._description.limits.saturation) is not None:
+            clipped = clipped_cells(self._echoes, factors, level)
+            factors[clipped] = np.maximum(factors[clipped], self._echoes.pulses[clipped])
+        return standard_error(self._echoes, factors, self._scatter.floor)
+
+    def clipped(self) -> Mask | None:
+        """The cells that saturation has lowered; None if the radar declares no level."""
+        if (level := self._description.limits.saturation) is None:
+            return None
+        return clipped_cells(self._echoes, self._scatter.factors(every_cell=True), level)
+
+    def fault(self) -> Fault | None:
+        """What is wrong with the receiver or its driver, if the returns show it."""
+        return self._watch.fault()
+
+    def doubts(self) -> list[str]:
+        """Why the errors can't be trusted, each with its remedy; empty if they can."""
+        if fault := self.fault():
+            return [
+                f"The receiver or its driver seems broken, since {fault.found}. Trust neither "
+                f"the image nor its errors: {fault.fix}."
+            ]
+        cause = on_models(self._scatter.fit(), self._echoes) or on_drift(
+            self._watch.samples, self._footprint, floor=self._scatter.floor, adaptive=self._adaptive
+        )
+        return [*self._on_clipping(deep=True), *([cause] if cause else [])]
+
+    def warnings(self) -> list[str]:
+        """What else the user should know of the returns."""
+        return self._on_clipping(deep=False)
+
+    def notes(self) -> list[str]:
+        """What is good to know of the returns, and needs no action."""
+        if not (samples := self._watch.samples) or self.fault():
+            return []
+        first, *later = samples
+        if not (later or first.deviations.any()) and first.counts.max() > 1:
+            return [
+                "The errors assume independent Swerling II pulses, which one stage without the "
+                "pulses' scatter can't check. More stages would measure them."
+            ]
+        if not is_still(self._scatter.fit(), self._echoes):
+            return []
+        return [
+            "Hardly any cell fluctuates, as with a still scene at a fixed carrier. The errors are "
+            "those of this one view: its speckle stays in the image, and only frequency agility "
+            "or movement averages it out."
+        ]
+
+    def _on_clipping(self, *, deep: bool) -> list[str]:
+        clipped, level = self.clipped(), self._description.limits.saturation
+        if clipped is None or level is None or not clipped.any():
+            return []
+        pulses, sums = self._echoes.pulses[clipped], self._echoes.sums[clipped]
+        if deep != np.any((pulses >= _CLIPPED_PULSES) & (sums >= _DEEPLY_CLIPPED * level * pulses)):
+            return []
+        how = "by an unknown amount, so their errors can't be trusted" if deep else "at times"
+        return [
+            f"The receiver saturated at {level:g} on {pulses.size:,} of the cells, which are "
+            f"marked as clipped. They read too low {how}: lower the gain, or add attenuation."
+        ]

@@ -1,0 +1,149 @@
+"""How each cell's pulses scatter, measured within stages and between them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dwell_api.model import Floats
+from dwellctl.grids import Echoes, Grid, Pulses
+from dwellctl.kernels import moments
+from dwellctl.kernels import scatter as kernels
+from dwellctl.kernels.threads import in_bands
+from dwellctl.uncertainty.samples import Sample, noise_floor
+
+#: The cells sampled from each octave of power and band of counts, for a glance and for a fit.
+_GLANCED, _SAMPLED = 32, 128
+#: Under this share of lit cells, it is quicker to list them than to sweep the grid.
+_SPARSE = 0.2
+#: The lit cells sampled in each of the first stages, and in each after them.
+_FIRST_STAGES, _SAMPLED_FIRST, _SAMPLED_LATER = 10, 512, 128
+#: Up to this many cells, the moments' pages are touched before the radar waits. A larger grid
+#: pays only for those that it uses.
+_TOUCHED_CELLS = 2**20
+#: Sound returns make some cell stand apart about once in this many fits.
+_RARITY = 300
+#: A cell's rivals in looking steady are only those as bright, so a target shows it in few pulses.
+_STEADY_RARITY = 150
+_UNKNOWN, _ALL = np.empty(0, np.float32), np.empty(0, np.int64)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Fit:
+    """The models, as `kernels.scatter` has them, of a sample of the cells of two pulses or more.
+
+    Attributes:
+        departs: Whether anything differs from Swerling II.
+        models: Each octave's model.
+        mixed: The octaves in which some sampled cell has a model of its own.
+        bars: For each octave, the log-odds against chance at which a cell counts as steadier.
+        median: The octave of the median cell.
+        cells: The sampled cells' flat indices.
+        weights: How many cells each of them stands for.
+        own: Each one's model; then the mean count of its stages, its steps between them, and the
+            upward steps' share of their squares.
+    """
+
+    departs: bool
+    models: Floats
+    mixed: NDArray[np.bool_]
+    bars: Floats
+    median: int
+    cells: NDArray[np.int64]
+    weights: Floats
+    own: Floats
+
+
+class Scatter:
+    """Each cell's moments, in 16 bytes, and the variance of its mean that follows from them.
+
+    Attributes:
+        floor: The additive noise of one pulse, which is added to a signed return's power.
+    """
+
+    def __init__(self, echoes: Echoes, *, signed: bool, adaptive: bool) -> None:
+        self._shape = echoes.pulses.shape
+        self._pulses, self._sums = echoes.pulses.reshape(-1), echoes.sums.reshape(-1)
+        self._moments = np.zeros((moments.PLANES, self._pulses.size), np.uint16)
+        if self._pulses.size <= _TOUCHED_CELLS:
+            self._moments.fill(0)
+        self._rivals = self._pulses.size if adaptive else 0
+        self.floor, self._floor_known = 0.0, not signed
+        self._scale, self._stages, self._departed = 0.0, 0, False
+        self._fits: dict[int, Fit] = {}
+
+    def add_stage(
+        self, fired: Pulses, means: Grid, deviations: Grid | None, correlations: Grid | None
+    ) -> Sample | None:
+        """Take in a flattened stage that the echoes don't hold yet, and sample its lit cells."""
+        is_lit = fired > 0
+        if not (count := np.count_nonzero(is_lit)):
+            return None
+        sparse = count < max(_SPARSE * fired.size, _SAMPLED_FIRST)
+        lit = np.flatnonzero(is_lit) if sparse else _ALL
+        deviations = _UNKNOWN if deviations is None else deviations
+        correlations = _UNKNOWN if correlations is None else correlations
+        stage = fired, means, deviations, correlations, self._pulses, self._sums
+        size = _SAMPLED_FIRST if self._stages < _FIRST_STAGES else _SAMPLED_LATER
+        rows = np.empty((len(Sample._fields), size))
+        taken = moments.sample_stage(lit, *stage, self.floor, self._moments, rows)
+        sample = Sample._make(rows[:, :taken])
+        if not self._floor_known:
+            self.floor, self._floor_known = noise_floor(sample)
+        if not self._scale and (peak := float(means.max()) + self.floor) > 1e-37:
+            self._scale = 0.7 / peak  # Octaves count from here, so the unit changes nothing.
+        cells, work = (lit.size, 4 * lit.size) if sparse else (fired.size, fired.size)
+        arguments = lit, not self._stages, *stage, self.floor, self._moments
+        in_bands(moments.add_stage, cells, work, *arguments)
+        self._stages, self._fits = self._stages + 1, {}
+        return sample
+
+    def departs(self) -> bool:
+        """Whether the returns differ from Swerling II. Until they have, it takes a quick glance."""
+        self._departed = self._departed or self.fit(_GLANCED).departs
+        return self._departed and self.fit().departs
+
+    def fit(self, sampled: int = _SAMPLED) -> Fit:
+        """The models that the stages so far give."""
+        if sampled in self._fits:
+            return self._fits[sampled]
+        counts = np.zeros(kernels.OCTAVES * kernels.BANDS, np.int64)
+        kept = np.empty((len(counts), sampled), np.int64)
+        kernels.sample_strata(self._pulses, self._sums, self.floor, self._scale, counts, kept)
+        as_bright = counts[::-1].cumsum()[:: -kernels.BANDS]
+        bars, strata = np.log(_STEADY_RARITY * (as_bright + 1.0)), counts.nonzero()[0]
+        counts = counts[strata]
+        taken = np.minimum(counts, sampled)
+        cells = kept[strata][np.arange(sampled) < taken[:, None]]
+        octaves, below = strata // kernels.BANDS, counts.cumsum()
+        models, mixed = np.empty((kernels.OCTAVES, 3)), np.zeros(kernels.OCTAVES, bool)
+        own = np.empty((len(cells), 6))
+        sample = self._moments, self._pulses, cells, octaves.repeat(taken)
+        surprise = math.log(_RARITY * (len(cells) + 1))
+        departs = kernels.fit(*sample, surprise, bars, self._rivals, models, mixed, own)
+        self._fits[sampled] = Fit(
+            departs=departs,
+            models=models,
+            mixed=mixed,
+            bars=bars,
+            median=int(octaves[below.searchsorted(below[-1] / 2)]) if len(cells) else 0,
+            cells=cells,
+            weights=(counts / taken).repeat(taken),
+            own=own,
+        )
+        return self._fits[sampled]
+
+    def factors(self, *, every_cell: bool = False) -> Grid:
+        """The variance of each cell's mean, over that under Swerling II.
+
+        A cell is tested against its octave only if a sampled one stood apart, or `every_cell`.
+        """
+        fit, out = self.fit(), np.empty(self._pulses.size, np.float32)
+        tested = out.size if every_cell and not fit.departs else len(fit.cells) + 1
+        in_bands(
+            *(kernels.factors, out.size, out.size, self._moments, self._pulses, self._sums),
+            *(self.floor, self._scale, fit.models, fit.mixed | every_cell, fit.median),
+            *(math.log(_RARITY * tested), fit.bars, self._rivals / tested, out),
+        )
+        return out.reshape(self._shape)
