@@ -14,7 +14,7 @@ from dwellctl.model.objective import Model
 from dwellctl.settings import Settings
 from sim_radar.studies.gains import Gain, paired_gain
 from sim_radar.studies.kernels import observe, to_normals
-from sim_radar.studies.oracle import ORACLE, Oracle
+from sim_radar.studies.oracle import ORACLE, GaussianOracle
 
 DEFAULT_CELLS = 10_000
 #: The cell-stages in one job: about a second's work, which is all that an interruption loses.
@@ -62,7 +62,7 @@ class GaussianStudy:
 
     def start(self, run: Settings, support: Mask) -> Loop:
         """A loop for `run`. Only the oracle is told the `support`."""
-        oracle = partial(Oracle, weights=support) if run.policy == ORACLE else None
+        oracle = partial(GaussianOracle, weights=support) if run.policy == ORACLE else None
         return Loop(self.description, run, policy=oracle)
 
     def run_trials(self, first: int, stop: int) -> Floats:

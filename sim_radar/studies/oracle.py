@@ -3,23 +3,19 @@
 import numpy as np
 
 from dwell_api.model import Floats, Mask
-from dwellctl.policies.base import Decision, Problem
+from dwellctl.policies.base import Decision, Policy, Problem
 from dwellctl.policies.bayesian import BayesianPolicy
 from dwellctl.policies.uniform import even_effort
 
 ORACLE = "oracle"
 
 
-class Oracle(BayesianPolicy):
+class Oracle(Policy):
     """Spend equal stages in proportion to `weights`; evenly if all are 0.
 
     The best weights are the support for a Gaussian sensor, and the true return on the targets for
     a radar.
     """
-
-    per_cell = True
-    filters = False
-    minimises = False
 
     def __init__(self, problem: Problem, weights: Floats | Mask) -> None:
         super().__init__(problem)
@@ -31,3 +27,9 @@ class Oracle(BayesianPolicy):
         if whole == 0:
             return even_effort(self.problem, total)
         return Decision(effort=(self.weights * (total / whole)).astype(np.float32), total=total)
+
+
+class GaussianOracle(Oracle, BayesianPolicy):
+    """The oracle of a Gaussian sensor, whose estimate needs the paper's belief."""
+
+    minimises = False

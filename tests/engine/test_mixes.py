@@ -15,6 +15,7 @@ from dwell_api.rules import (
 from dwellctl import Settings
 from dwellctl.engine.dwell import DwellFrontEnd
 from dwellctl.engine.loop import Loop
+from dwellctl.policies.bayesian import BayesianPolicy
 from dwellctl.policies.registry import POLICIES, find_policy
 
 SHAPE = (12, 16)
@@ -52,7 +53,9 @@ def draw(rng):
     seconds = maybe(0.2, 1.5)
     settings = Settings(
         policy=policy,
-        send=maybe("dwell") if find_policy(policy).takes_dwell and rng.random() < 0.9 else "pulses",
+        send=maybe("dwell")
+        if issubclass(find_policy(policy), BayesianPolicy) and rng.random() < 0.9
+        else "pulses",
         stages=int(rng.integers(1, 7)),
         seconds=seconds,
         pulses=None if seconds else float(rng.choice([0.7, 3, 8.5, 12])),

@@ -9,6 +9,7 @@ from dwell_api.model import Limits
 from dwell_api.rules import count_pulses
 from dwellctl.engine.loop import Loop
 from dwellctl.geometry.footprint import Footprint
+from dwellctl.policies.bayesian import BayesianPolicy
 from dwellctl.policies.registry import POLICIES, find_policy
 from dwellctl.settings import Settings
 from tests.engine.bench import field, fire, radar, run
@@ -18,7 +19,7 @@ WAYS = [
     pytest.param({"policy": name, "send": send, "stages": 3}, id=f"{name}-{send}")
     for name in POLICIES
     for send in ("pulses", "dwell")
-    if send == "pulses" or find_policy(name).takes_dwell
+    if send == "pulses" or issubclass(find_policy(name), BayesianPolicy)
 ]
 pytestmark = pytest.mark.parametrize("way", WAYS)
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dwell_api.model import Floats, Mask
+from dwellctl.detectors.base import Detector
 from dwellctl.detectors.detection import Detection
 from dwellctl.grids import Echoes, Grid
 from dwellctl.imaging.evidence.cells import sizes_for, weigh_evidence
@@ -50,6 +51,16 @@ class _Window:
     chances: Grid
     patch: Mask
     around: Mask
+
+
+@dataclass(frozen=True, eq=False)
+class PatchDetector(Detector):
+    """Lists an image's targets. With no `template`, those of any usual size."""
+
+    template: Grid | None
+
+    def detect(self, echoes: Echoes) -> list[Detection]:
+        return find_patches(echoes, self.template)
 
 
 def find_patches(echoes: Echoes, template: Grid | None) -> list[Detection]:

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from dwell_api.model import Priors
-from dwellctl.engine.listing import lists_by_cfar
+from dwellctl.detectors.patches import PatchDetector
 from dwellctl.engine.sensing import Sensing
 from dwellctl.engine.stage_record import StageRecord
+from dwellctl.policies.uniform import Uniform
 
 MANY_UNOBSERVED = 0.25
 #: The brightest thousandth of pure noise stands 3.4 deviations out, and filtered speckle near 4.
@@ -73,7 +74,10 @@ def on_priors(sensing: Sensing, records: Sequence[StageRecord], priors: Priors |
     """Warnings that the returns belie the priors."""
     policy, problem = sensing.policy, sensing.policy.problem
     first = next((record for record in records if record.spent and not record.lost), None)
-    if priors is None or first is None or policy.evens_out or lists_by_cfar(policy):
+    rests_on_priors = isinstance(policy.detector(), PatchDetector) and not isinstance(
+        policy, Uniform
+    )
+    if priors is None or first is None or not rests_on_priors:
         return []
     notes = []
     effort = first.spent / sensing.footprint.blocks

@@ -30,14 +30,16 @@ class Allocator:
     ) -> tuple[int, dict[str, Any]]:
         """An allocation's total and arrays, as near to `wanted` pulses as the limits allow."""
         policy, footprint, ledger = self.policy, self.front.footprint, self.ledger
-        bounds = ledger.bound(wanted, stages_left, self.echoes.pulses, seed, policy.evens_out)
+        bounds = ledger.bound(wanted, stages_left, self.echoes.pulses, seed, plan.levels)
         total, floor, ceiling = bounds.total, bounds.floor, bounds.ceiling
-        pinned = policy.per_cell or ledger.move > 0
+        pinned = ledger.move > 0
         if self.kind == "pulses" or pinned or ledger.exposure is not None:
-            weights = plan.effort if policy.per_cell else self.front.spread(plan.effort)
+            weights = policy.on_cells(plan.effort, self.front.spread)
             pulses = self.front.round(weights, total, floor, ceiling, seed)
-            if ledger.move:
-                total, pulses = self._leave_time_to_move(weights, total, stages_left, seed)
+            if pinned:
+                total, pulses = self._leave_time_to_move(
+                    weights, total, stages_left, seed, plan.levels
+                )
                 ceiling = pulses
             if self.kind == "pulses":
                 return total, {"pulses": footprint.to_cells(pulses)}
@@ -83,7 +85,7 @@ class Allocator:
         }
 
     def _leave_time_to_move(
-        self, weights: Floats, time: int, stages_left: int, seed: int
+        self, weights: Floats, time: int, stages_left: int, seed: int, levels: bool
     ) -> tuple[int, Pulses]:
         """The most pulses that fit, with their beam moves, in the `time` of so many pulses."""
         ledger, have, burst = self.ledger, self.echoes.pulses, self.ledger.burst
@@ -91,7 +93,7 @@ class Allocator:
 
         def attempt(bursts: int) -> tuple[int, Pulses]:
             most = bursts * burst
-            bounds = ledger.bound(most, stages_left, have, seed, self.policy.evens_out, most)
+            bounds = ledger.bound(most, stages_left, have, seed, levels, most)
             pulses = self.front.round(weights, bounds.total, bounds.floor, bounds.ceiling, seed)
             return bounds.total, pulses
 

@@ -1,33 +1,11 @@
-"""Which detector lists a radar's targets, and what is added to each that it finds."""
+"""What is added to each target that a detector finds."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from dwell_api.model import Axis, Mask
-from dwellctl.detectors import patches
 from dwellctl.detectors.detection import Detection
-from dwellctl.detectors.points import detector as cfar
-from dwellctl.grids import Echoes
-from dwellctl.policies.base import Policy
-from dwellctl.policies.search.beams import prior_chances
-from dwellctl.settings import DEFAULT_FALSE_ALARM
-
-
-def lists_by_cfar(policy: Policy) -> bool:
-    """Whether targets are points over a threshold, not patches of an image."""
-    problem = policy.problem
-    asked = policy.searches or problem.settings.false_alarm is not None
-    return asked or problem.footprint.range_axis is not None
-
-
-def list_targets(policy: Policy, echoes: Echoes) -> list[Detection]:
-    """The targets in the returns so far."""
-    problem = policy.problem
-    if lists_by_cfar(policy):
-        false_alarm = problem.settings.false_alarm or DEFAULT_FALSE_ALARM
-        return cfar.detect(echoes, problem.footprint, false_alarm, prior_chances(problem))
-    return patches.find_patches(echoes, problem.template if problem.has_template else None)
 
 
 def annotated(target: Detection, axes: tuple[Axis, ...], clipped: Mask | None) -> Detection:

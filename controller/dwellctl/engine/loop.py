@@ -12,14 +12,15 @@ from dwellctl.engine import advice
 from dwellctl.engine.allocator import scaled_effort
 from dwellctl.engine.checks import ReturnsCheck, priors_are_sound
 from dwellctl.engine.ledger import compute_budget
-from dwellctl.engine.request import choose_kind, pose_problem, suited_policy, with_overrides
+from dwellctl.engine.request import pose_problem, suited_policy, with_overrides
 from dwellctl.engine.rounding import scramble
 from dwellctl.engine.sensing import choose_sensing
 from dwellctl.engine.stage_record import StageRecord
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Grid, Pulses
 from dwellctl.imaging.priors import estimate_priors
-from dwellctl.policies.base import Decision, Observation, Policy, Problem
+from dwellctl.policies.base import Decision, Policy, Problem
+from dwellctl.policies.bayesian import BayesianPolicy, Observation
 from dwellctl.policies.registry import AUTO, find_policy
 from dwellctl.settings import Settings
 
@@ -59,7 +60,9 @@ class Loop:
         self.problem = pose_problem(description, settings, footprint, self.budget)
         self.priors = self.problem.priors
         self.policy = make_policy(self.problem)
-        self.kind = choose_kind(description, settings, self.policy.takes_dwell)
+        self.kind = self.policy.kind(description)
+        # Filtering a stage costs a pass over the grid, and only the paper's model needs it.
+        self._bayesian = self.policy if isinstance(self.policy, BayesianPolicy) else None
         self._sensing = choose_sensing(description)(
             description, footprint, self.budget, self.policy, self.kind
         )
@@ -88,7 +91,7 @@ class Loop:
                 raise DwellError("the run has no further stage: take its image")
             plan = self._decide()
             self._pending = self._allocate(plan)
-            self._plan = plan if self.kind == "pulses" and self.policy.filters else None
+            self._plan = plan if self.kind == "pulses" and self._bayesian else None
         return self._pending
 
     def adopt(self, allocation: Allocation) -> None:
@@ -128,14 +131,14 @@ class Loop:
         allocation, returns, sensing = self._asked(), self.check(returns), self._sensing
         # An adopted stage has to be planned again, from the state before its returns.
         planned = None
-        if sensing.observes and allocation.kind == "pulses":
+        if self._bayesian and allocation.kind == "pulses":
             total = allocation.total * self.footprint.cells_a_pulse
             planned, self._plan = scaled_effort(self._plan or self._decide(), total), None
         asked, spent = sensing.book(allocation, returns)
-        if sensing.observes:
+        if self._bayesian:
             values, effort = sensing.observations(allocation, returns, planned)
             del planned
-            self._observe(values, effort, returns)
+            self._observe(self._bayesian, values, effort, returns)
         self._finish(StageRecord(allocation.stage, asked, spent, lost=False))
         goal = self.settings.until_error
         if not self.done and goal is not None and sensing.measured_to(goal):
@@ -237,7 +240,9 @@ class Loop:
         self._pending = self._checked = self._plan = None
         self.done = self.stage >= self.settings.stages or self._sensing.exhausted()
 
-    def _observe(self, values: Grid, effort: Grid, returns: Returns) -> None:
+    def _observe(
+        self, policy: BayesianPolicy, values: Grid, effort: Grid, returns: Returns
+    ) -> None:
         """Tell the policy of the stage in the Gaussian model, finding the priors if need be."""
         if self.priors is None:
             found = returns.priors or estimate_priors(values, effort, self.problem.sparsity)
@@ -246,7 +251,7 @@ class Loop:
             priors = with_overrides(found, self.settings)
             self._priors_refused = not priors_are_sound(priors)
             self.priors = found if self._priors_refused else priors
-        self.policy.observe(Observation(values=values, effort=effort, priors=self.priors))
+        policy.observe(Observation(values=values, effort=effort, priors=self.priors))
 
     def _decide(self) -> Decision:
         # The rest of an interrupted last stage is adopted as one more.

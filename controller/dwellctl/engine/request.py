@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dwell_api.errors import InputError
-from dwell_api.model import Description, Kind, Priors
+from dwell_api.model import Description, Priors
 from dwellctl.engine.checks import priors_are_sound
 from dwellctl.engine.ledger import move_pulses
 from dwellctl.geometry.footprint import Footprint
@@ -69,25 +69,6 @@ def suited_policy(description: Description, footprint: Footprint) -> tuple[str, 
     if footprint.range_axis is not None:
         return "olfc-search", "one pulse lights all the range bins of a beam"
     return "olfc-swerling", "the sensor is an imaging radar that takes pulses"
-
-
-def choose_kind(description: Description, settings: Settings, takes_dwell: bool) -> Kind:
-    """Dwell if the sensor takes it, the policy allows it and no template was given; else pulses."""
-    if not takes_dwell and not description.radar:
-        raise InputError(f"{settings.policy} is for a radar, and this sensor is none: use olfc")
-    own_template = settings.template is not None or settings.target_size is not None
-    dwell = "dwell" in description.kinds and takes_dwell
-    kind = settings.send or (
-        "dwell" if dwell and not (own_template and "pulses" in description.kinds) else "pulses"
-    )
-    if not takes_dwell and (kind == "dwell" or "pulses" not in description.kinds):
-        raise InputError(
-            f"{settings.policy} needs raw returns: use --send pulses with a sensor that takes "
-            "them, or choose olfc"
-        )
-    if kind not in description.kinds:
-        raise InputError(f"the sensor does not take {kind}: use --send {description.kinds[0]}")
-    return kind
 
 
 def with_overrides(priors: Priors, settings: Settings) -> Priors:

@@ -1,13 +1,22 @@
 """What the loop asks of a policy, and what it tells one."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
 
-from dwell_api.model import Mask, Priors
+import numpy as np
+
+from dwell_api.errors import InputError
+from dwell_api.model import Description, Floats, Kind, Mask, Priors
+from dwellctl.detectors.base import Detector
+from dwellctl.detectors.patches import PatchDetector
+from dwellctl.detectors.points.detector import PointDetector
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Grid
-from dwellctl.settings import Settings
+from dwellctl.settings import DEFAULT_FALSE_ALARM, Settings
+
+#: Unless the user says otherwise, about one beam in 25 is taken to hold a point target.
+_OCCUPIED = 0.04
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,6 +54,19 @@ class Problem:
     burst: int
     move_pulses: float
 
+    @property
+    def point_chances(self) -> float | Grid:
+        """Each cell's prior chance of a point target, or the one that all share."""
+        settings = self.settings
+        if settings.prior_map is not None:
+            return np.clip(settings.prior_map, 1e-12, 0.999).astype(np.float32)
+        return settings.sparsity or min(self.sparsity, _OCCUPIED / self.footprint.cells_a_pulse)
+
+    def point_detector(self) -> Detector:
+        """CFAR, as the settings ask for it."""
+        false_alarm = self.settings.false_alarm or DEFAULT_FALSE_ALARM
+        return PointDetector(self.footprint, false_alarm, self.point_chances)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Decision:
@@ -53,25 +75,13 @@ class Decision:
     Attributes:
         effort: Non-negative effort on each cell (lambda), summing to `total`.
         total: The stage's effort. The loop may move it to honour limits, scaling `effort` alike.
+        levels: Whether a radar's pulses go to the cells that have had the fewest, whatever the
+            effort says.
     """
 
     effort: Grid
     total: float
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Observation:
-    """One stage in the Gaussian model; for a radar, after the template filter.
-
-    Attributes:
-        values: The observations (y), background included; meaningless where `effort` is 0.
-        effort: The effort behind each; 0 is no observation.
-        priors: The Gaussian model, the same at every stage.
-    """
-
-    values: Grid
-    effort: Grid
-    priors: Priors
+    levels: bool = False
 
 
 class Policy(ABC):
@@ -83,18 +93,6 @@ class Policy(ABC):
     The constructor refuses settings that the policy can't honour, with an `InputError`.
     """
 
-    #: Whether a dwell sensor gives this policy all that it needs.
-    takes_dwell: ClassVar[bool] = True
-    #: Whether `Decision.effort` is meant cell by cell. If not, it is meant for targets' centres,
-    #: and a radar spreads it over the template's support.
-    per_cell: ClassVar[bool] = False
-    #: Whether a radar's pulses go to the cells that have had the fewest, whatever the effort says.
-    evens_out: ClassVar[bool] = False
-    #: Whether `observe` should be called for a radar, which costs a filter pass.
-    filters: ClassVar[bool] = True
-    #: Whether it looks for point targets, which CFAR then lists whatever the radar's beam.
-    searches: ClassVar[bool] = False
-
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
@@ -102,11 +100,31 @@ class Policy(ABC):
     def decide(self, stage: int, left: float) -> Decision:
         """Plan stage `stage` (t, from 0), with `left` of the budget unspent (Lambda(t))."""
 
-    def observe(self, observation: Observation) -> None:  # noqa: B027
-        """Take in a stage's observations. Called after each stage; don't keep the arrays."""
+    def kind(self, description: Description) -> Kind:
+        """The kind of allocation to send to this sensor, or an `InputError` if none will do."""
+        settings = self.problem.settings
+        if not description.radar:
+            raise InputError(f"{settings.policy} is for a radar, and this sensor is none: use olfc")
+        if settings.send == "dwell" or "pulses" not in description.kinds:
+            raise InputError(
+                f"{settings.policy} needs raw returns: use --send pulses with a sensor that takes "
+                "them, or choose olfc"
+            )
+        return "pulses"
+
+    def on_cells(self, effort: Grid, spread: Callable[[Grid], Floats]) -> Floats:
+        """What a radar's pulses should follow. `spread` lays a target's outline on each cell."""
+        return effort
+
+    def detector(self) -> Detector:
+        """What lists a radar's targets."""
+        problem = self.problem
+        if problem.footprint.range_axis is not None or problem.settings.false_alarm is not None:
+            return problem.point_detector()
+        return PatchDetector(problem.template if problem.has_template else None)
 
     def observe_echoes(self, echoes: Echoes) -> None:  # noqa: B027
-        """Take in a radar's raw returns so far. Called after each stage, before `observe`."""
+        """Take in a radar's raw returns so far. Called after each stage."""
 
     def probability(self) -> Grid | None:
         """Each cell's chance of a target (p), if the policy keeps one."""

@@ -1,14 +1,16 @@
 """The part that the paper's policies share: a belief, kept up to date."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from dwell_api.model import Floats, Priors
+from dwell_api.errors import InputError
+from dwell_api.model import Description, Floats, Kind, Priors
 from dwellctl.grids import Grid
 from dwellctl.model.belief import Belief
 from dwellctl.model.losses import DECIBELS
 from dwellctl.model.objective import Model, Objective
-from dwellctl.policies.base import Observation, Policy, Problem
+from dwellctl.policies.base import Policy, Problem
 
 #: The model that sizes the first stage while the priors are unknown. `snr_db` replaces the SNR.
 NOMINAL_SNR_DB = 30.0
@@ -18,8 +20,23 @@ NOMINAL_SPREAD = 0.25
 OPENING_STAGES = 5
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Observation:
+    """One stage in the Gaussian model; for a radar, after the template filter.
+
+    Attributes:
+        values: The observations (y), background included; meaningless where `effort` is 0.
+        effort: The effort behind each; 0 is no observation.
+        priors: The Gaussian model, the same at every stage.
+    """
+
+    values: Grid
+    effort: Grid
+    priors: Priors
+
+
 class BayesianPolicy(Policy):
-    """A policy that tracks the paper's state.
+    """A policy that tracks the paper's state, and aims its effort at targets' centres.
 
     Attributes:
         objective: What the settings ask to minimise.
@@ -62,7 +79,21 @@ class BayesianPolicy(Policy):
         chances = self.problem.settings.prior_map
         return self.problem.sparsity if chances is None else chances.reshape(self.problem.shape)
 
+    def kind(self, description: Description) -> Kind:
+        """Dwell if the sensor takes it and no template was given; else pulses."""
+        settings, kinds = self.problem.settings, description.kinds
+        own_template = settings.template is not None or settings.target_size is not None
+        dwell = "dwell" in kinds and not (own_template and "pulses" in kinds)
+        kind = settings.send or ("dwell" if dwell else "pulses")
+        if kind not in kinds:
+            raise InputError(f"the sensor does not take {kind}: use --send {kinds[0]}")
+        return kind
+
+    def on_cells(self, effort: Grid, spread: Callable[[Grid], Floats]) -> Floats:
+        return spread(effort)
+
     def observe(self, observation: Observation) -> None:
+        """Take in a stage, after `observe_echoes`. Don't keep the arrays."""
         if self.belief is None:
             self.belief = self.prior_belief(observation.priors)
             self.model = Model.from_priors(

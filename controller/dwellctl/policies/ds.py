@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dwellctl.policies.base import Decision, Observation, Problem
-from dwellctl.policies.bayesian import BayesianPolicy
+from dwellctl.policies.base import Decision, Problem
+from dwellctl.policies.bayesian import BayesianPolicy, Observation
 
 
 class DistilledSensing(BayesianPolicy):

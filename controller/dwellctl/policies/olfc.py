@@ -3,8 +3,8 @@
 from functools import lru_cache
 
 from dwellctl.model.open_loop import open_loop_effort, warm_up_open_loop
-from dwellctl.policies.base import Decision, Observation, Problem
-from dwellctl.policies.bayesian import BayesianPolicy
+from dwellctl.policies.base import Decision, Problem
+from dwellctl.policies.bayesian import BayesianPolicy, Observation
 from dwellctl.policies.uniform import even_effort
 from dwellctl.schedules.lookup import ScheduleTable, choose_table
 from dwellctl.schedules.schedule import Schedule

@@ -17,8 +17,8 @@ from dwellctl.model.dynamic_program import (
     solve_dynamic_program,
 )
 from dwellctl.model.open_loop import open_loop_effort, warm_up_open_loop
-from dwellctl.policies.base import Decision, Observation, Problem
-from dwellctl.policies.bayesian import BayesianPolicy
+from dwellctl.policies.base import Decision, Problem
+from dwellctl.policies.bayesian import BayesianPolicy, Observation
 
 #: The program spends the budget only on average. A stage before the last is held between these
 #: fractions of what is left, so that every stage observes something.

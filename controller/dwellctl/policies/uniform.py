@@ -1,5 +1,7 @@
 """The baseline: the same effort on every cell."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dwellctl.policies.base import Decision, Problem
@@ -17,8 +19,8 @@ def even_effort(problem: Problem, total: float) -> Decision:
 class Uniform(BayesianPolicy):
     """Equal stages, each spread evenly. The belief serves the estimate alone."""
 
-    evens_out = True
     minimises = False
 
     def decide(self, stage: int, left: float) -> Decision:
-        return even_effort(self.problem, left / (self.problem.settings.stages - stage))
+        total = left / (self.problem.settings.stages - stage)
+        return replace(even_effort(self.problem, total), levels=True)

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from dwellctl.engine.listing import lists_by_cfar
+from dwellctl.detectors.patches import PatchDetector
 from dwellctl.engine.loop import Loop
+from dwellctl.policies.search.beams import BeamPolicy
 from dwellctl.report.rasters import Array
 from dwellctl.report.truth import UniformBaseline
 
@@ -44,7 +45,9 @@ IMAGING = Geometry(
     unobserved="Filled cells",
     fate="filled from neighbours",
     total=Loop.pulses,
-    lists=lambda loop: lists_by_cfar(loop.policy) or loop.probability() is not None,
+    lists=lambda loop: (
+        not isinstance(loop.policy.detector(), PatchDetector) or loop.probability() is not None
+    ),
     uniform=lambda _, pulses: UniformBaseline(pulses),
     points=False,
 )
@@ -73,4 +76,5 @@ def geometry_of(loop: Loop) -> Geometry:
     """The kind of a run's sensor."""
     if not loop.description.radar:
         return NON_RADAR
-    return SEARCH if loop.policy.searches or loop.footprint.range_axis is not None else IMAGING
+    searches = isinstance(loop.policy, BeamPolicy) or loop.footprint.range_axis is not None
+    return SEARCH if searches else IMAGING

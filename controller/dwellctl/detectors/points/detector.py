@@ -1,10 +1,12 @@
 """The list of targets, at a stated chance of a false alarm in each cell."""
 
 import math
+from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
 
+from dwellctl.detectors.base import Detector
 from dwellctl.detectors.detection import Detection
 from dwellctl.detectors.points import seam
 from dwellctl.detectors.points.peaks import JOINS, Peak, Scan, find_peaks
@@ -16,6 +18,18 @@ from dwellctl.ground.clutter.gamma import likely_snrs, sigmas_over, target_chanc
 
 #: Only a target this many times as strong as its level can have raised it.
 _RAISES_ITS_LEVEL = 20
+
+
+@dataclass(frozen=True, eq=False)
+class PointDetector(Detector):
+    """Lists point targets by CFAR. The attributes are the arguments of `detect`."""
+
+    footprint: Footprint
+    false_alarm: float
+    prior: float | Grid
+
+    def detect(self, echoes: Echoes) -> list[Detection]:
+        return detect(echoes, self.footprint, self.false_alarm, self.prior)
 
 
 def detect(

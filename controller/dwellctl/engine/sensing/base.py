@@ -67,11 +67,6 @@ class Sensing(ABC):
     def book(self, allocation: Allocation, returns: Returns | None) -> tuple[float, float]:
         """Take in a stage, or with None lose it. Return what it was given and what it spent."""
 
-    @property
-    def observes(self) -> bool:
-        """Whether the policy is told of each stage in the Gaussian model."""
-        return True
-
     def observations(
         self, allocation: Allocation, returns: Returns, planned: Grid | None
     ) -> tuple[Grid, Grid]:

@@ -9,15 +9,17 @@ import numpy as np
 from dwell_api.model import Allocation, Description, Kind, Mask, Priors, Returns
 from dwell_api.rules import count_pulses
 from dwellctl.detectors.detection import Detection
+from dwellctl.detectors.patches import PatchDetector
 from dwellctl.engine.allocator import Allocator
 from dwellctl.engine.dwell import DwellFrontEnd
 from dwellctl.engine.ledger import Ledger
-from dwellctl.engine.listing import annotated, list_targets, lists_by_cfar
+from dwellctl.engine.listing import annotated
 from dwellctl.engine.sensing.base import Sensing
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Grid, Pulses
 from dwellctl.imaging.image import add_stage, ml_image
 from dwellctl.policies.base import Decision, Policy
+from dwellctl.policies.uniform import Uniform
 from dwellctl.uncertainty.model import ErrorModel
 
 
@@ -42,7 +44,9 @@ class RadarSensing(Sensing):
         self._front = DwellFrontEnd(description, own_template, footprint)
         shape = footprint.shape
         echoes = Echoes(pulses=np.zeros(shape, np.uint32), sums=np.zeros(shape))
-        self._errors = ErrorModel(description, footprint, echoes, adaptive=not policy.evens_out)
+        adaptive = not isinstance(policy, Uniform)
+        self._errors = ErrorModel(description, footprint, echoes, adaptive=adaptive)
+        self._detector = policy.detector()
         self.echoes = replace(echoes, fluctuation=self._errors.fluctuation)
         self._allocator = Allocator(
             description, policy, self._front, self._ledger, self.echoes, kind
@@ -88,10 +92,6 @@ class RadarSensing(Sensing):
         self.spent += spent
         return asked, spent
 
-    @property
-    def observes(self) -> bool:
-        return self.policy.filters
-
     def observations(
         self, allocation: Allocation, returns: Returns, planned: Grid | None
     ) -> tuple[Grid, Grid]:
@@ -120,7 +120,7 @@ class RadarSensing(Sensing):
 
     def detections(self) -> list[Detection]:
         axes, clipped = self.description.axes, self.clipped()
-        return [annotated(each, axes, clipped) for each in list_targets(self.policy, self.echoes)]
+        return [annotated(each, axes, clipped) for each in self._detector.detect(self.echoes)]
 
     def measured_to(self, error: float) -> bool:
         floor, pulses, usable = self.settings.min_pulses, self.echoes.pulses, self.footprint.usable
@@ -137,7 +137,7 @@ class RadarSensing(Sensing):
         return self._errors.notes()
 
     def _on_template(self) -> list[str]:
-        if lists_by_cfar(self.policy):
+        if not isinstance(self._detector, PatchDetector):
             return []
         description, settings = self.description, self.settings
         given = settings.template is not None or settings.target_size is not None

@@ -9,19 +9,9 @@ from numpy.typing import NDArray
 
 from dwell_api.errors import InputError
 from dwell_api.model import Floats
-from dwellctl.grids import Echoes, Grid
+from dwellctl.detectors.base import Detector
+from dwellctl.grids import Echoes
 from dwellctl.policies.base import Decision, Policy, Problem
-
-#: Unless the user says otherwise, about one beam in 25 is taken to hold a target.
-_OCCUPIED = 0.04
-
-
-def prior_chances(problem: Problem) -> float | Grid:
-    """Each cell's prior chance of a target, or the one that all share."""
-    settings = problem.settings
-    if settings.prior_map is not None:
-        return np.clip(settings.prior_map, 1e-12, 0.999).astype(np.float32)
-    return settings.sparsity or min(problem.sparsity, _OCCUPIED / problem.footprint.cells_a_pulse)
 
 
 class BeamPolicy(Policy):
@@ -34,11 +24,6 @@ class BeamPolicy(Policy):
         even_pulses: The pulses of each beam, if the whole budget went on one even scan.
         counts: The pulses recorded on each block.
     """
-
-    takes_dwell = False
-    per_cell = True
-    filters = False
-    searches = True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -88,6 +73,9 @@ class BeamPolicy(Policy):
         blocks = np.zeros(footprint.block_shape, np.float32)
         blocks.ravel()[self._open] = pulses * (total / footprint.cells_a_pulse / pulses.sum())
         return Decision(effort=footprint.to_cells(blocks), total=total)
+
+    def detector(self) -> Detector:
+        return self.problem.point_detector()
 
     def notes(self) -> list[str]:
         if self.even_pulses >= self.problem.burst:

@@ -10,7 +10,7 @@ import numpy as np
 from dwell_api.model import Floats
 from dwellctl.grids import Echoes, Grid
 from dwellctl.policies.base import Problem
-from dwellctl.policies.search.beams import BeamPolicy, prior_chances
+from dwellctl.policies.search.beams import BeamPolicy
 from dwellctl.policies.search.stakes import Stakes
 
 #: At 8 pulses a beam, 3 show nine in ten targets of 10 dB, and leave most of the budget to steer.
@@ -32,7 +32,7 @@ class OlfcSearch(BeamPolicy):
         super().__init__(problem)
         # An ample budget is half for finding weaker targets, and half for measuring those found.
         finding = max(self.even_pulses / 2, min(self.even_pulses, _USUAL_PULSES))
-        self._stakes = Stakes(problem.footprint, prior_chances(problem), finding)
+        self._stakes = Stakes(problem.footprint, problem.point_chances, finding)
         # A budget of pulses pays nothing for a move, but the user still waits for it. It is then
         # weighed as at most a first look, so that slow moves do not end the search.
         self._toll = self.move or min(problem.move_pulses, self.first_look())

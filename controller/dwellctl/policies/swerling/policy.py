@@ -31,10 +31,6 @@ FLUCTUATION = (1e-3, 4.0)
 class OlfcSwerling(Policy):
     """Gives each cell pulses by its brightness, its scatter and its chance of lying on a target."""
 
-    takes_dwell = False
-    per_cell = True
-    filters = False
-
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         _check(problem)
