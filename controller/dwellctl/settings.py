@@ -51,6 +51,7 @@ class Settings:
         schedule: The JSON text that `dwellctl calibrate` wrote, in place of the shipped table.
         false_alarm: The chance that CFAR lists an empty cell; 1e-6 by default. A search radar's
             targets are always listed by CFAR, and another radar's if this is given.
+        keep_sidelobes: Have CFAR list the peaks that a stronger target's sidelobes could explain.
     """
 
     policy: str = "olfc"
@@ -75,6 +76,7 @@ class Settings:
     noise_variance: float | None = None
     schedule: str | None = None
     false_alarm: float | None = None
+    keep_sidelobes: bool = False
 
     def __post_init__(self) -> None:
         self._put_in_one_form()
@@ -120,6 +122,8 @@ class Settings:
                 _refuse(name, value, wanted)
         if not (isinstance(self.nu, Real) and 0.5 <= self.nu <= 1):
             _refuse("nu", self.nu, "a number from 0.5 to 1")
+        if not isinstance(self.keep_sidelobes, bool | np.bool_):
+            _refuse("keep_sidelobes", self.keep_sidelobes, "true or false")
         if self.send not in (None, "dwell", "pulses"):
             _refuse("send", self.send, "dwell or pulses")
         if len(self.name) > MAX_NAME_LENGTH:

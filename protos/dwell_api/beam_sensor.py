@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dwell_api.errors import InputError
-from dwell_api.model import Allocation, Description, Returns
+from dwell_api.model import Allocation, Axis, Description, Returns
 from dwell_api.rules import block_peaks, check_description, fill_blocks
 from dwell_api.scatter import Doubles, RunningMoments, to_powers
 from dwell_api.sensor import Sensor
@@ -22,7 +22,7 @@ class BeamSensor(Sensor):
     """A radar with beams and range bins: pass its description to `__init__`, and write `fire`.
 
     The grid is (range bins, beams), so that each column is a beam. If yours has a row for each
-    beam, call its second axis "range", or say so with `Limits(beam=(1, range_bins))`. With any
+    beam, make its second axis of kind "range", or say `Limits(beam=(1, range_bins))`. With any
     other `Limits.beam`, each block is a beam, and they are numbered row by row.
 
     This class visits the beams in order, averages the powers, measures their scatter, and stops
@@ -35,8 +35,9 @@ class BeamSensor(Sensor):
             raise InputError("a BeamSensor is sent whole pulses: leave kinds out")
         if tuple(description.limits.beam) == (1, 1):
             shape = description.shape
-            ranges = ["range" in axis.name.lower() for axis in description.axes or ()]
-            beam = (1, shape[-1]) if len(shape) == 1 or ranges == [False, True] else (shape[0], 1)
+            ranks = [_likeness_to_range(axis) for axis in description.axes or ()]
+            by_rows = len(shape) == 1 or (ranks and ranks[1] > ranks[0])
+            beam = (1, shape[-1]) if by_rows else (shape[0], 1)
             description = replace(description, limits=replace(description.limits, beam=beam))
         super().__init__(description)
 
@@ -94,6 +95,13 @@ class BeamSensor(Sensor):
             if len(powers) < count:
                 break
         return moments
+
+
+def _likeness_to_range(axis: Axis) -> int:
+    """How surely an axis is range: by its kind, or else by a name such as "Slant range"."""
+    if axis.kind is not None:
+        return 2 * (axis.kind == "range")
+    return int("range" in axis.name.lower() and "cross" not in axis.name.lower())
 
 
 def _block_powers(echoes: ArrayLike, beam: int, count: int, block: tuple[int, ...]) -> Doubles:

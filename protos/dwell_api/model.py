@@ -5,7 +5,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from dwell_api.errors import InputError
 
 Kind = Literal["dwell", "pulses"]
+AxisKind = Literal["range", "azimuth", "elevation", "velocity"]
 Floats = NDArray[np.floating[Any]]
 Counts = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
@@ -71,13 +72,20 @@ class Axis:
         name: Such as "range" or "azimuth".
         unit: Such as "m" or "deg"; may be empty.
         values: The centre of each row or column, in that unit.
+        kind: "range", "azimuth", "elevation" or "velocity". By default the name, if it is one of
+            these in any case; else None.
     """
 
     name: str
     unit: str
     values: Sequence[float] | NDArray[Any]
+    kind: AxisKind | None = None
 
     def __post_init__(self) -> None:
+        kinds, name = get_args(AxisKind), str(self.name).strip().lower()
+        if self.kind not in (None, *kinds):
+            raise InputError(f"an axis's kind is {self.kind!r}: give one of {', '.join(kinds)}")
+        object.__setattr__(self, "kind", self.kind or (name if name in kinds else None))
         try:
             values = tuple(np.asarray(self.values, np.float64).ravel().tolist())
         except (TypeError, ValueError):
@@ -138,6 +146,7 @@ class Description:
         priors: Its Gaussian model, if known before the first stage.
         georeference: Where the grid lies.
         axes: One `Axis` for each dimension of `shape`, or none.
+        sidelobe_db: How far the highest sidelobe lies under its target's peak, as 13 or -13.
     """
 
     shape: tuple[int, ...]
@@ -152,6 +161,7 @@ class Description:
     priors: Priors | None = None
     georeference: Georeference | None = None
     axes: tuple[Axis, ...] = ()
+    sidelobe_db: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -36,6 +36,9 @@ def check_description(description: Description) -> None:
         raise InputError("a sensor that is no radar fires no pulses: give kinds=('dwell',)")
     _check_limits(description)
     _check_axes(description)
+    lobes = description.sidelobe_db
+    if lobes is not None and not (isinstance(lobes, Real) and 0 < abs(float(lobes)) < 300):
+        raise InputError(f"sidelobe_db is {lobes!r}: give the decibels under the peak, such as 13")
     if description.template is not None:
         template = np.asarray(description.template)
         sound = template.ndim == 2 and np.all(np.isfinite(template)) and np.all(template >= 0)

@@ -8,7 +8,7 @@ is sound, and raises ContractError. A stage's values are for the receiver to jud
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, get_args
 
 from google.protobuf.message import Message
 
@@ -19,6 +19,7 @@ from dwell_api.model import (
     NUMBER_LIMITS,
     Allocation,
     Axis,
+    AxisKind,
     Description,
     Georeference,
     Kind,
@@ -31,6 +32,8 @@ from dwell_api.v1 import sensor_pb2 as pb
 from dwell_api.v1.array_pb2 import ArrayChunk
 
 MAX_RUN_ID_LENGTH = 200
+#: A kind of axis that a later version adds is read as none.
+_AXIS_KINDS = {kind: kind for kind in get_args(AxisKind)}
 MAX_TEMPLATE_CELLS = 2**24
 
 KINDS: Mapping[Kind, "pb.AllocationKind.ValueType"] = {
@@ -83,6 +86,7 @@ def encode_description(
         priors=_encode_priors(description.priors),
         georeference=None if place is None else pb.Georeference(**dataclasses.asdict(place)),
         axes=[pb.Axis(**vars(axis)) for axis in description.axes],
+        sidelobe_db=description.sidelobe_db,
         reads_compact_arrays=True,
     )
     arrays = vars(description) | {"forbidden": limits.forbidden}
@@ -253,7 +257,11 @@ def _build_description(header: pb.Description, arrays: dict[str, Array]) -> Desc
         no_data=arrays.get("no_data"),
         priors=_build_priors(header),
         georeference=georeference if header.HasField("georeference") else None,
-        axes=tuple(Axis(axis.name, axis.unit, list(axis.values)) for axis in header.axes),
+        axes=tuple(
+            Axis(axis.name, axis.unit, list(axis.values), _AXIS_KINDS.get(axis.kind))
+            for axis in header.axes
+        ),
+        sidelobe_db=_optional(header, "sidelobe_db"),
     )
     try:
         check_description(description)

@@ -63,7 +63,9 @@ def _gather(scene: Scene) -> dict[str, Any]:
         "max_row": row,
         "max_col": column,
         "georeferenced": scene.georeference is not None,
-        "axes": [vars(axis) for axis in scene.axes],
+        "axes": [
+            {"name": axis.name, "unit": axis.unit, "values": axis.values} for axis in scene.axes
+        ],
         "notes": scene.notes,
         "warnings": scene.warnings,
     }

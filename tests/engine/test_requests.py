@@ -8,6 +8,7 @@ from dwell_api.rules import block_peaks, check_description, stage_seconds
 from dwellctl import Detection, Settings
 from dwellctl.engine.listing import annotated
 from dwellctl.engine.loop import Loop
+from dwellctl.geometry.geometry import Geometry
 from tests.engine.bench import field, fire, radar, run
 
 SCENE, TARGETS = field()
@@ -117,13 +118,13 @@ def test_bad_scatter_is_refused(scatter, cause):
 
 @pytest.mark.parametrize(
     ("values", "column", "position"),
-    [([10, 20, 30, 40], 1.25, 22.5), ([40, 30, 20, 10], 3, 10), ([358, 359, 0, 1], 1.4, 359)],
+    [([10, 20, 30, 40], 1.25, 22.5), ([40, 30, 20, 10], 3, 10), ([358, 359, 0, 1], 1.4, 359.4)],
 )
 def test_a_position_lies_between_its_axis_values(values, column, position):
     box = {"top": 0, "left": 1, "rows": 1, "columns": 1, "cells": 1}
     found = Detection(row=0, column=column, brightness=1, confidence=1, relative_error=1, **box)
-    placed = annotated(found, (Axis("azimuth", "deg", values),), None)
-    assert (placed.row_position, placed.column_position) == (None, position)
+    placed = annotated(found, Geometry((1, 4), (1, 1), [Axis("azimuth", "deg", values)]), None)
+    assert (placed.row_position, placed.column_position) == (None, pytest.approx(position))
 
 
 @pytest.mark.parametrize(

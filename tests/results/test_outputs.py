@@ -20,7 +20,14 @@ def test_axes_reach_the_detections_and_the_mat_file(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} < set(OUTPUTS)
     with (tmp_path / "detections.csv").open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file))
-    assert list(rows[0])[-5:] == ["relative_error", "snr_db", "range_m", "'=cmd()_°", "clipped"]
+    assert list(rows[0])[9:] == [
+        "relative_error",
+        "snr_db",
+        "range_m",
+        "'=cmd()_°",
+        "clipped",
+        "azimuth_deg",
+    ]
     assert len(rows) == 3
     for row in rows:
         assert np.isclose(float(row["range_m"]), 100 + 2.5 * float(row["row"]))

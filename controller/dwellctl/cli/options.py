@@ -86,6 +86,12 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         help=f"list targets by CFAR, with this chance of a false one in each cell (default for a "
         f"search radar: {DEFAULT_FALSE_ALARM:g})",
     )
+    add(
+        "--keep-sidelobes",
+        action="store_true",
+        default=None,
+        help="also list the peaks that a stronger target's sidelobes could explain",
+    )
     add("--prior-map", metavar="FILE", help="each cell's chance of a target, from 0 to 1")
     add(
         "--snr",

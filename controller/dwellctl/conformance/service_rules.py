@@ -36,7 +36,7 @@ def require_plain(messages: Iterable[Any]) -> None:
 def _template(probe: Probe) -> None:
     template = probe.description.template
     absent = "so each run must give its own"
-    if probe.footprint.range_axis is not None:
+    if probe.footprint.geometry.searches:
         absent = "and a search radar needs none"
     require(template is not None, f"it describes none, {absent}", "skip")
     try:

@@ -23,6 +23,8 @@ class Detection:
         row_position: If the sensor has axes, where its centre lies on the rows' axis.
         column_position: The same on the columns' axis, which is a line's only one.
         clipped: Whether it saturated the receiver, so that its brightness is too low.
+        range_m: Its range, if the sensor has a range axis in a known unit.
+        azimuth_deg: Its azimuth, likewise, counted as the axis counts: from 0, or from -180.
     """
 
     row: float
@@ -39,3 +41,5 @@ class Detection:
     row_position: float | None = None
     column_position: float | None = None
     clipped: bool = False
+    range_m: float | None = None
+    azimuth_deg: float | None = None

@@ -19,7 +19,7 @@ MAX_BUDGET = 10**12
 def compute_budget(description: Description, settings: Settings, footprint: Footprint) -> float:
     """The run's budget: whole pulses for a radar, else effort."""
     rate = description.limits.pulse_rate_hz
-    if footprint.blocks == 0 and footprint.range_axis is not None:
+    if footprint.blocks == 0 and footprint.geometry.searches:
         raise InputError(
             "every beam has a forbidden cell, or no data: open some, and mark blind ranges as "
             "no_data, not as forbidden"

@@ -59,6 +59,7 @@ def pose_problem(
         footprint=footprint,
         burst=description.limits.burst or 1,
         move_pulses=move_pulses(description, footprint),
+        sidelobe_db=description.sidelobe_db and -abs(description.sidelobe_db),
     )
 
 
@@ -66,7 +67,7 @@ def suited_policy(description: Description, footprint: Footprint) -> tuple[str, 
     """The policy that `auto` picks for this sensor, and the reason."""
     if "pulses" not in description.kinds:
         return "olfc", "the sensor takes only dwell"
-    if footprint.range_axis is not None:
+    if footprint.geometry.searches:
         return "olfc-search", "one pulse lights all the range bins of a beam"
     return "olfc-swerling", "the sensor is an imaging radar that takes pulses"
 

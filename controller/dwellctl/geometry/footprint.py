@@ -7,15 +7,14 @@ from numpy.typing import NDArray
 
 from dwell_api.model import Description, Mask
 from dwell_api.rules import block_peaks, expand_blocks
-
-#: A block this many cells long, and this many times as long as wide, is a window of range bins.
-_LEAST_RANGE_BINS, _LEAST_ELONGATION = 32, 8
+from dwellctl.geometry.geometry import Geometry
 
 
 class Footprint:
     """Where a sensor may point, by cells and by beam positions (blocks).
 
     Attributes:
+        geometry: The grid, with a line as one row.
         usable: The cells that may be lit and have data; None if all.
         open_blocks: The blocks that hold such a cell; None if all.
         cells: How many cells are usable.
@@ -25,7 +24,8 @@ class Footprint:
     def __init__(self, description: Description) -> None:
         self.shape = (1, *description.shape)[-2], description.shape[-1]
         self.beam = description.limits.beam
-        self.block_shape = (-(-self.shape[0] // self.beam[0]), -(-self.shape[1] // self.beam[1]))
+        self.geometry = Geometry(self.shape, self.beam, description.axes)
+        self.block_shape = self.geometry.block_shape
         self.usable: Mask | None = None
         self.open_blocks: Mask | None = None
         self.cells = self.shape[0] * self.shape[1]
@@ -47,15 +47,6 @@ class Footprint:
     def cells_a_pulse(self) -> float:
         """How many usable cells a pulse lights, on average."""
         return self.cells / self.blocks
-
-    @property
-    def range_axis(self) -> int | None:
-        """For a search radar, the axis along which one pulse lights the range bins; else None."""
-        sides = [min(side, cells) for side, cells in zip(self.beam, self.shape, strict=True)]
-        axis = int(sides[1] > sides[0])
-        length, width = sides[axis], sides[1 - axis]
-        long = length >= max(_LEAST_RANGE_BINS, _LEAST_ELONGATION * width)
-        return axis if long or 1 < length == self.shape[axis] else None
 
     def grid(self, array: Any, dtype: Any = np.float32) -> NDArray[Any]:
         """A grid-shaped array as the kernels take it: 2-D and C-ordered. A view if it can be."""

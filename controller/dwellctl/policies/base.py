@@ -38,6 +38,7 @@ class Problem:
         burst: A radar's counts are multiples of this.
         move_pulses: The time to move the beam to a block, in pulses. If the budget is a time, a
             stage's total pays for its moves too, and the loop fires only the pulses that still fit.
+        sidelobe_db: The declared level of the highest sidelobe, against its peak; negative.
     """
 
     settings: Settings
@@ -53,6 +54,7 @@ class Problem:
     footprint: Footprint
     burst: int
     move_pulses: float
+    sidelobe_db: float | None
 
     @property
     def point_chances(self) -> float | Grid:
@@ -119,7 +121,7 @@ class Policy(ABC):
     def detector(self) -> Detector:
         """What lists a radar's targets."""
         problem = self.problem
-        if problem.footprint.range_axis is not None or problem.settings.false_alarm is not None:
+        if problem.footprint.geometry.searches or problem.settings.false_alarm is not None:
             return problem.point_detector()
         return PatchDetector(problem.template if problem.has_template else None)
 

@@ -76,5 +76,5 @@ def geometry_of(loop: Loop) -> Geometry:
     """The kind of a run's sensor."""
     if not loop.description.radar:
         return NON_RADAR
-    searches = isinstance(loop.policy, BeamPolicy) or loop.footprint.range_axis is not None
+    searches = isinstance(loop.policy, BeamPolicy) or loop.footprint.geometry.searches
     return SEARCH if searches else IMAGING

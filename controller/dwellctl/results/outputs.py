@@ -1,6 +1,6 @@
 """The files that a loop's maps and detections become."""
 
-from dataclasses import astuple, fields
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -35,18 +35,27 @@ def write_outputs(folder: Path, loop: Loop) -> None:
             add_to_mat(f"{side}_name", axis.name)
             add_to_mat(f"{side}_unit", axis.unit)
     if description.radar:
+        columns = _columns(axes)
         rows = (
-            [int(value) if isinstance(value, bool) else value for value in astuple(target)]
+            [_cell(getattr(target, name)) for name in columns.values()]
             for target in loop.detections()
         )
-        write_csv(folder / "detections.csv", _headings(axes), rows)
+        write_csv(folder / "detections.csv", list(columns), rows)
 
 
-def _headings(axes: dict[str, Axis]) -> list[str]:
-    """The fields' names, with a position called after its axis, such as range_m."""
-    headings = [field.name for field in fields(Detection)]
+def _cell(value: object) -> object:
+    return int(value) if isinstance(value, bool) else value
+
+
+def _columns(axes: dict[str, Axis]) -> dict[str, str]:
+    """The field under each heading. A position is called after its axis, such as range_km.
+
+    Where that gives range_m or azimuth_deg, the position is that place, and stands for it.
+    """
+    names = [field.name for field in fields(Detection)]
+    taken, headings = set(names) - {"range_m", "azimuth_deg"}, {}
     for side, axis in axes.items():
-        heading = "_".join(filter(None, (axis.name, axis.unit)))
-        if heading not in headings:
-            headings[headings.index(f"{side}_position")] = heading
-    return headings
+        if (heading := "_".join(filter(None, (axis.name, axis.unit)))) not in taken:
+            headings[f"{side}_position"] = heading
+            taken.add(heading)
+    return {headings.get(name, name): name for name in names if name not in headings.values()}

@@ -102,6 +102,7 @@ class Settings(_message.Message):
     NOISE_VARIANCE_FIELD_NUMBER: _builtins.int
     SCHEDULE_FIELD_NUMBER: _builtins.int
     FALSE_ALARM_FIELD_NUMBER: _builtins.int
+    KEEP_SIDELOBES_FIELD_NUMBER: _builtins.int
     policy: _builtins.str
     """The policy's name (text)."""
     stages: _builtins.int
@@ -140,6 +141,8 @@ class Settings(_message.Message):
     """What `dwellctl calibrate` wrote: the file's contents, never its path (JSON text)."""
     false_alarm: _builtins.float
     """The chance that CFAR lists an empty cell (a fraction of 1)."""
+    keep_sidelobes: _builtins.bool
+    """Set to have CFAR list the peaks that a stronger target's sidelobes could explain (flag)."""
     @_builtins.property
     def arrays(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The arrays that follow, each optional (names):
@@ -175,10 +178,11 @@ class Settings(_message.Message):
         noise_variance: _builtins.float | None = ...,
         schedule: _builtins.str | None = ...,
         false_alarm: _builtins.float | None = ...,
+        keep_sidelobes: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_effort_function", b"_effort_function", "_false_alarm", b"_false_alarm", "_loss", b"_loss", "_min_pulses", b"_min_pulses", "_name", b"_name", "_noise_variance", b"_noise_variance", "_nu", b"_nu", "_policy", b"_policy", "_prior_deviation", b"_prior_deviation", "_prior_mean", b"_prior_mean", "_pulses", b"_pulses", "_schedule", b"_schedule", "_seconds", b"_seconds", "_seed", b"_seed", "_snr_db", b"_snr_db", "_sparsity", b"_sparsity", "_stages", b"_stages", "_until_error", b"_until_error", "effort_function", b"effort_function", "false_alarm", b"false_alarm", "loss", b"loss", "min_pulses", b"min_pulses", "name", b"name", "noise_variance", b"noise_variance", "nu", b"nu", "policy", b"policy", "prior_deviation", b"prior_deviation", "prior_mean", b"prior_mean", "pulses", b"pulses", "schedule", b"schedule", "seconds", b"seconds", "seed", b"seed", "snr_db", b"snr_db", "sparsity", b"sparsity", "stages", b"stages", "until_error", b"until_error"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_effort_function", b"_effort_function", "_false_alarm", b"_false_alarm", "_loss", b"_loss", "_min_pulses", b"_min_pulses", "_name", b"_name", "_noise_variance", b"_noise_variance", "_nu", b"_nu", "_policy", b"_policy", "_prior_deviation", b"_prior_deviation", "_prior_mean", b"_prior_mean", "_pulses", b"_pulses", "_schedule", b"_schedule", "_seconds", b"_seconds", "_seed", b"_seed", "_snr_db", b"_snr_db", "_sparsity", b"_sparsity", "_stages", b"_stages", "_until_error", b"_until_error", "arrays", b"arrays", "effort_function", b"effort_function", "false_alarm", b"false_alarm", "loss", b"loss", "min_pulses", b"min_pulses", "name", b"name", "noise_variance", b"noise_variance", "nu", b"nu", "policy", b"policy", "prior_deviation", b"prior_deviation", "prior_mean", b"prior_mean", "pulses", b"pulses", "schedule", b"schedule", "seconds", b"seconds", "seed", b"seed", "send", b"send", "snr_db", b"snr_db", "sparsity", b"sparsity", "stages", b"stages", "target_size", b"target_size", "until_error", b"until_error"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_effort_function", b"_effort_function", "_false_alarm", b"_false_alarm", "_loss", b"_loss", "_min_pulses", b"_min_pulses", "_name", b"_name", "_noise_variance", b"_noise_variance", "_nu", b"_nu", "_policy", b"_policy", "_prior_deviation", b"_prior_deviation", "_prior_mean", b"_prior_mean", "_pulses", b"_pulses", "_schedule", b"_schedule", "_seconds", b"_seconds", "_seed", b"_seed", "_snr_db", b"_snr_db", "_sparsity", b"_sparsity", "_stages", b"_stages", "_until_error", b"_until_error", "arrays", b"arrays", "effort_function", b"effort_function", "false_alarm", b"false_alarm", "keep_sidelobes", b"keep_sidelobes", "loss", b"loss", "min_pulses", b"min_pulses", "name", b"name", "noise_variance", b"noise_variance", "nu", b"nu", "policy", b"policy", "prior_deviation", b"prior_deviation", "prior_mean", b"prior_mean", "pulses", b"pulses", "schedule", b"schedule", "seconds", b"seconds", "seed", b"seed", "send", b"send", "snr_db", b"snr_db", "sparsity", b"sparsity", "stages", b"stages", "target_size", b"target_size", "until_error", b"until_error"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__effort_function: _TypeAlias = _typing.Literal["effort_function"]  # noqa: Y015
     _WhichOneofArgType__effort_function: _TypeAlias = _typing.Literal["_effort_function", b"_effort_function"]  # noqa: Y015
@@ -1002,6 +1006,8 @@ class Detection(_message.Message):
     ROW_POSITION_FIELD_NUMBER: _builtins.int
     COLUMN_POSITION_FIELD_NUMBER: _builtins.int
     CLIPPED_FIELD_NUMBER: _builtins.int
+    RANGE_M_FIELD_NUMBER: _builtins.int
+    AZIMUTH_DEG_FIELD_NUMBER: _builtins.int
     row: _builtins.float
     """The row of its centre (cells)."""
     column: _builtins.float
@@ -1030,6 +1036,10 @@ class Detection(_message.Message):
     """The same on the columns' axis, which is a line's only one (that axis's unit)."""
     clipped: _builtins.bool
     """Set if it saturated the receiver, so that its brightness is too low (flag)."""
+    range_m: _builtins.float
+    """Its range, if the sensor has a range axis in a known unit (metres)."""
+    azimuth_deg: _builtins.float
+    """Its azimuth, likewise, counted as the axis counts: from 0, or from -180 (degrees)."""
     def __init__(
         self,
         *,
@@ -1047,19 +1057,29 @@ class Detection(_message.Message):
         row_position: _builtins.float | None = ...,
         column_position: _builtins.float | None = ...,
         clipped: _builtins.bool = ...,
+        range_m: _builtins.float | None = ...,
+        azimuth_deg: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_column_position", b"_column_position", "_row_position", b"_row_position", "_snr_db", b"_snr_db", "column_position", b"column_position", "row_position", b"row_position", "snr_db", b"snr_db"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_azimuth_deg", b"_azimuth_deg", "_column_position", b"_column_position", "_range_m", b"_range_m", "_row_position", b"_row_position", "_snr_db", b"_snr_db", "azimuth_deg", b"azimuth_deg", "column_position", b"column_position", "range_m", b"range_m", "row_position", b"row_position", "snr_db", b"snr_db"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_column_position", b"_column_position", "_row_position", b"_row_position", "_snr_db", b"_snr_db", "brightness", b"brightness", "cells", b"cells", "clipped", b"clipped", "column", b"column", "column_position", b"column_position", "columns", b"columns", "confidence", b"confidence", "left", b"left", "relative_error", b"relative_error", "row", b"row", "row_position", b"row_position", "rows", b"rows", "snr_db", b"snr_db", "top", b"top"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_azimuth_deg", b"_azimuth_deg", "_column_position", b"_column_position", "_range_m", b"_range_m", "_row_position", b"_row_position", "_snr_db", b"_snr_db", "azimuth_deg", b"azimuth_deg", "brightness", b"brightness", "cells", b"cells", "clipped", b"clipped", "column", b"column", "column_position", b"column_position", "columns", b"columns", "confidence", b"confidence", "left", b"left", "range_m", b"range_m", "relative_error", b"relative_error", "row", b"row", "row_position", b"row_position", "rows", b"rows", "snr_db", b"snr_db", "top", b"top"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__azimuth_deg: _TypeAlias = _typing.Literal["azimuth_deg"]  # noqa: Y015
+    _WhichOneofArgType__azimuth_deg: _TypeAlias = _typing.Literal["_azimuth_deg", b"_azimuth_deg"]  # noqa: Y015
     _WhichOneofReturnType__column_position: _TypeAlias = _typing.Literal["column_position"]  # noqa: Y015
     _WhichOneofArgType__column_position: _TypeAlias = _typing.Literal["_column_position", b"_column_position"]  # noqa: Y015
+    _WhichOneofReturnType__range_m: _TypeAlias = _typing.Literal["range_m"]  # noqa: Y015
+    _WhichOneofArgType__range_m: _TypeAlias = _typing.Literal["_range_m", b"_range_m"]  # noqa: Y015
     _WhichOneofReturnType__row_position: _TypeAlias = _typing.Literal["row_position"]  # noqa: Y015
     _WhichOneofArgType__row_position: _TypeAlias = _typing.Literal["_row_position", b"_row_position"]  # noqa: Y015
     _WhichOneofReturnType__snr_db: _TypeAlias = _typing.Literal["snr_db"]  # noqa: Y015
     _WhichOneofArgType__snr_db: _TypeAlias = _typing.Literal["_snr_db", b"_snr_db"]  # noqa: Y015
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__azimuth_deg) -> _WhichOneofReturnType__azimuth_deg | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__column_position) -> _WhichOneofReturnType__column_position | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__range_m) -> _WhichOneofReturnType__range_m | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__row_position) -> _WhichOneofReturnType__row_position | None: ...
     @_typing.overload

@@ -25,49 +25,49 @@ _sym_db = _symbol_database.Default()
 from dwell_api.v1 import array_pb2 as dwell__api_dot_v1_dot_array__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19\x64well_api/v1/sensor.proto\x12\x0c\x64well_api.v1\x1a\x18\x64well_api/v1/array.proto\"\xfb\x02\n\x06Limits\x12\"\n\x15\x63\x65ll_pulses_per_stage\x18\x01 \x01(\x04H\x00\x88\x01\x01\x12 \n\x13\x63\x65ll_pulses_per_run\x18\x02 \x01(\x04H\x01\x88\x01\x01\x12\x1d\n\x10pulses_per_stage\x18\x03 \x01(\x04H\x02\x88\x01\x01\x12\x11\n\tbeam_rows\x18\x04 \x01(\r\x12\x14\n\x0c\x62\x65\x61m_columns\x18\x05 \x01(\r\x12\x1a\n\rpulse_rate_hz\x18\x06 \x01(\x01H\x03\x88\x01\x01\x12\x12\n\x05\x62urst\x18\x07 \x01(\x04H\x04\x88\x01\x01\x12\x18\n\x0b\x62\x65\x61m_move_s\x18\x08 \x01(\x01H\x05\x88\x01\x01\x12\x17\n\nsaturation\x18\t \x01(\x01H\x06\x88\x01\x01\x42\x18\n\x16_cell_pulses_per_stageB\x16\n\x14_cell_pulses_per_runB\x13\n\x11_pulses_per_stageB\x10\n\x0e_pulse_rate_hzB\x08\n\x06_burstB\x0e\n\x0c_beam_move_sB\r\n\x0b_saturation\"2\n\x04\x41xis\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04unit\x18\x02 \x01(\t\x12\x0e\n\x06values\x18\x03 \x03(\x01\"x\n\x06Priors\x12\x0c\n\x04mean\x18\x01 \x01(\x01\x12\x10\n\x08variance\x18\x02 \x01(\x01\x12\x16\n\x0enoise_variance\x18\x03 \x01(\x01\x12\x12\n\nbackground\x18\x04 \x01(\x01\x12\x15\n\x08sparsity\x18\x05 \x01(\x01H\x00\x88\x01\x01\x42\x0b\n\t_sparsity\"\x88\x01\n\x0cGeoreference\x12\x13\n\x0bpixel_scale\x18\x01 \x03(\x01\x12\x11\n\ttiepoints\x18\x02 \x03(\x01\x12\x16\n\x0etransformation\x18\x03 \x03(\x01\x12\x10\n\x08geo_keys\x18\x04 \x03(\r\x12\x13\n\x0bgeo_doubles\x18\x05 \x03(\x01\x12\x11\n\tgeo_ascii\x18\x06 \x01(\t\"\xae\x03\n\x0b\x44\x65scription\x12\x0e\n\x06\x61rrays\x18\x01 \x03(\t\x12\x13\n\x0binstance_id\x18\x02 \x01(\t\x12\r\n\x05shape\x18\x03 \x03(\r\x12+\n\x05kinds\x18\x04 \x03(\x0e\x32\x1c.dwell_api.v1.AllocationKind\x12\x19\n\x11\x63ontinuous_effort\x18\x05 \x01(\x08\x12\x16\n\x0esigned_returns\x18\x06 \x01(\x08\x12\x0c\n\x04name\x18\x07 \x01(\t\x12\r\n\x05units\x18\x08 \x01(\t\x12$\n\x06limits\x18\t \x01(\x0b\x32\x14.dwell_api.v1.Limits\x12$\n\x06priors\x18\n \x01(\x0b\x32\x14.dwell_api.v1.Priors\x12\x30\n\x0cgeoreference\x18\x0b \x01(\x0b\x32\x1a.dwell_api.v1.Georeference\x12\x1c\n\x14reads_compact_arrays\x18\x0c \x01(\x08\x12 \n\x04\x61xes\x18\r \x03(\x0b\x32\x12.dwell_api.v1.Axis\x12\x16\n\x0e\x61\x62orts_any_run\x18\x0e \x01(\x08\x12\x18\n\x10takes_idle_calls\x18\x0f \x01(\x08\"\x81\x02\n\nAllocation\x12\x0e\n\x06\x61rrays\x18\x01 \x03(\t\x12\x13\n\x0binstance_id\x18\x02 \x01(\t\x12\x0e\n\x06run_id\x18\x03 \x01(\t\x12\r\n\x05stage\x18\x04 \x01(\r\x12\r\n\x05total\x18\x05 \x01(\x01\x12\x13\n\x0b\x64ither_seed\x18\x06 \x01(\x04\x12\x15\n\x08sparsity\x18\x07 \x01(\x01H\x00\x88\x01\x01\x12\x1d\n\x10pulse_interval_s\x18\x08 \x01(\x01H\x01\x88\x01\x01\x12\x1c\n\x14reads_compact_arrays\x18\t \x01(\x08\x12\x15\n\rreads_scatter\x18\n \x01(\x08\x42\x0b\n\t_sparsityB\x13\n\x11_pulse_interval_s\"?\n\x07Returns\x12\x0e\n\x06\x61rrays\x18\x01 \x03(\t\x12$\n\x06priors\x18\x02 \x01(\x0b\x32\x14.dwell_api.v1.Priors\"/\n\x0f\x44\x65scribeRequest\x12\x1c\n\x14reads_compact_arrays\x18\x01 \x01(\x08\"w\n\x10\x44\x65scribeResponse\x12\x30\n\x0b\x64\x65scription\x18\x01 \x01(\x0b\x32\x19.dwell_api.v1.DescriptionH\x00\x12)\n\x05\x63hunk\x18\x02 \x01(\x0b\x32\x18.dwell_api.v1.ArrayChunkH\x00\x42\x06\n\x04part\"E\n\x0eReserveRequest\x12\x0e\n\x06run_id\x18\x01 \x01(\t\x12\x0f\n\x07lease_s\x18\x02 \x01(\x01\x12\x12\n\nlifts_halt\x18\x03 \x01(\x08\"G\n\x0fReserveResponse\x12\x13\n\x0binstance_id\x18\x01 \x01(\t\x12\x0f\n\x07lease_s\x18\x02 \x01(\x01\x12\x0e\n\x06halted\x18\x03 \x01(\x08\"8\n\x0eReleaseRequest\x12\x0e\n\x06run_id\x18\x01 \x01(\t\x12\x16\n\x0erecorded_stage\x18\x02 \x01(\r\"\x11\n\x0fReleaseResponse\"s\n\x0e\x41\x63quireRequest\x12.\n\nallocation\x18\x01 \x01(\x0b\x32\x18.dwell_api.v1.AllocationH\x00\x12)\n\x05\x63hunk\x18\x02 \x01(\x0b\x32\x18.dwell_api.v1.ArrayChunkH\x00\x42\x06\n\x04part\"n\n\x0f\x41\x63quireResponse\x12(\n\x07returns\x18\x01 \x01(\x0b\x32\x15.dwell_api.v1.ReturnsH\x00\x12)\n\x05\x63hunk\x18\x02 \x01(\x0b\x32\x18.dwell_api.v1.ArrayChunkH\x00\x42\x06\n\x04part\">\n\x0c\x41\x62ortRequest\x12\x0e\n\x06run_id\x18\x01 \x01(\t\x12\x0f\n\x07\x61ny_run\x18\x02 \x01(\x08\x12\r\n\x05halts\x18\x03 \x01(\x08\"5\n\rAbortResponse\x12\x14\n\x0cstill_firing\x18\x01 \x01(\x08\x12\x0e\n\x06run_id\x18\x02 \x01(\t*h\n\x0e\x41llocationKind\x12\x1f\n\x1b\x41LLOCATION_KIND_UNSPECIFIED\x10\x00\x12\x1a\n\x16\x41LLOCATION_KIND_PULSES\x10\x01\x12\x19\n\x15\x41LLOCATION_KIND_DWELL\x10\x02\x32\xfa\x02\n\rSensorService\x12K\n\x08\x44\x65scribe\x12\x1d.dwell_api.v1.DescribeRequest\x1a\x1e.dwell_api.v1.DescribeResponse0\x01\x12\x46\n\x07Reserve\x12\x1c.dwell_api.v1.ReserveRequest\x1a\x1d.dwell_api.v1.ReserveResponse\x12\x46\n\x07Release\x12\x1c.dwell_api.v1.ReleaseRequest\x1a\x1d.dwell_api.v1.ReleaseResponse\x12J\n\x07\x41\x63quire\x12\x1c.dwell_api.v1.AcquireRequest\x1a\x1d.dwell_api.v1.AcquireResponse(\x01\x30\x01\x12@\n\x05\x41\x62ort\x12\x1a.dwell_api.v1.AbortRequest\x1a\x1b.dwell_api.v1.AbortResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19\x64well_api/v1/sensor.proto\x12\x0c\x64well_api.v1\x1a\x18\x64well_api/v1/array.proto\"\xfb\x02\n\x06Limits\x12\"\n\x15\x63\x65ll_pulses_per_stage\x18\x01 \x01(\x04H\x00\x88\x01\x01\x12 \n\x13\x63\x65ll_pulses_per_run\x18\x02 \x01(\x04H\x01\x88\x01\x01\x12\x1d\n\x10pulses_per_stage\x18\x03 \x01(\x04H\x02\x88\x01\x01\x12\x11\n\tbeam_rows\x18\x04 \x01(\r\x12\x14\n\x0c\x62\x65\x61m_columns\x18\x05 \x01(\r\x12\x1a\n\rpulse_rate_hz\x18\x06 \x01(\x01H\x03\x88\x01\x01\x12\x12\n\x05\x62urst\x18\x07 \x01(\x04H\x04\x88\x01\x01\x12\x18\n\x0b\x62\x65\x61m_move_s\x18\x08 \x01(\x01H\x05\x88\x01\x01\x12\x17\n\nsaturation\x18\t \x01(\x01H\x06\x88\x01\x01\x42\x18\n\x16_cell_pulses_per_stageB\x16\n\x14_cell_pulses_per_runB\x13\n\x11_pulses_per_stageB\x10\n\x0e_pulse_rate_hzB\x08\n\x06_burstB\x0e\n\x0c_beam_move_sB\r\n\x0b_saturation\"@\n\x04\x41xis\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04unit\x18\x02 \x01(\t\x12\x0e\n\x06values\x18\x03 \x03(\x01\x12\x0c\n\x04kind\x18\x04 \x01(\t\"x\n\x06Priors\x12\x0c\n\x04mean\x18\x01 \x01(\x01\x12\x10\n\x08variance\x18\x02 \x01(\x01\x12\x16\n\x0enoise_variance\x18\x03 \x01(\x01\x12\x12\n\nbackground\x18\x04 \x01(\x01\x12\x15\n\x08sparsity\x18\x05 \x01(\x01H\x00\x88\x01\x01\x42\x0b\n\t_sparsity\"\x88\x01\n\x0cGeoreference\x12\x13\n\x0bpixel_scale\x18\x01 \x03(\x01\x12\x11\n\ttiepoints\x18\x02 \x03(\x01\x12\x16\n\x0etransformation\x18\x03 \x03(\x01\x12\x10\n\x08geo_keys\x18\x04 \x03(\r\x12\x13\n\x0bgeo_doubles\x18\x05 \x03(\x01\x12\x11\n\tgeo_ascii\x18\x06 \x01(\t\"\xd8\x03\n\x0b\x44\x65scription\x12\x0e\n\x06\x61rrays\x18\x01 \x03(\t\x12\x13\n\x0binstance_id\x18\x02 \x01(\t\x12\r\n\x05shape\x18\x03 \x03(\r\x12+\n\x05kinds\x18\x04 \x03(\x0e\x32\x1c.dwell_api.v1.AllocationKind\x12\x19\n\x11\x63ontinuous_effort\x18\x05 \x01(\x08\x12\x16\n\x0esigned_returns\x18\x06 \x01(\x08\x12\x0c\n\x04name\x18\x07 \x01(\t\x12\r\n\x05units\x18\x08 \x01(\t\x12$\n\x06limits\x18\t \x01(\x0b\x32\x14.dwell_api.v1.Limits\x12$\n\x06priors\x18\n \x01(\x0b\x32\x14.dwell_api.v1.Priors\x12\x30\n\x0cgeoreference\x18\x0b \x01(\x0b\x32\x1a.dwell_api.v1.Georeference\x12\x1c\n\x14reads_compact_arrays\x18\x0c \x01(\x08\x12 \n\x04\x61xes\x18\r \x03(\x0b\x32\x12.dwell_api.v1.Axis\x12\x16\n\x0e\x61\x62orts_any_run\x18\x0e \x01(\x08\x12\x18\n\x10takes_idle_calls\x18\x0f \x01(\x08\x12\x18\n\x0bsidelobe_db\x18\x10 \x01(\x01H\x00\x88\x01\x01\x42\x0e\n\x0c_sidelobe_db\"\x81\x02\n\nAllocation\x12\x0e\n\x06\x61rrays\x18\x01 \x03(\t\x12\x13\n\x0binstance_id\x18\x02 \x01(\t\x12\x0e\n\x06run_id\x18\x03 \x01(\t\x12\r\n\x05stage\x18\x04 \x01(\r\x12\r\n\x05total\x18\x05 \x01(\x01\x12\x13\n\x0b\x64ither_seed\x18\x06 \x01(\x04\x12\x15\n\x08sparsity\x18\x07 \x01(\x01H\x00\x88\x01\x01\x12\x1d\n\x10pulse_interval_s\x18\x08 \x01(\x01H\x01\x88\x01\x01\x12\x1c\n\x14reads_compact_arrays\x18\t \x01(\x08\x12\x15\n\rreads_scatter\x18\n \x01(\x08\x42\x0b\n\t_sparsityB\x13\n\x11_pulse_interval_s\"?\n\x07Returns\x12\x0e\n\x06\x61rrays\x18\x01 \x03(\t\x12$\n\x06priors\x18\x02 \x01(\x0b\x32\x14.dwell_api.v1.Priors\"/\n\x0f\x44\x65scribeRequest\x12\x1c\n\x14reads_compact_arrays\x18\x01 \x01(\x08\"w\n\x10\x44\x65scribeResponse\x12\x30\n\x0b\x64\x65scription\x18\x01 \x01(\x0b\x32\x19.dwell_api.v1.DescriptionH\x00\x12)\n\x05\x63hunk\x18\x02 \x01(\x0b\x32\x18.dwell_api.v1.ArrayChunkH\x00\x42\x06\n\x04part\"E\n\x0eReserveRequest\x12\x0e\n\x06run_id\x18\x01 \x01(\t\x12\x0f\n\x07lease_s\x18\x02 \x01(\x01\x12\x12\n\nlifts_halt\x18\x03 \x01(\x08\"G\n\x0fReserveResponse\x12\x13\n\x0binstance_id\x18\x01 \x01(\t\x12\x0f\n\x07lease_s\x18\x02 \x01(\x01\x12\x0e\n\x06halted\x18\x03 \x01(\x08\"8\n\x0eReleaseRequest\x12\x0e\n\x06run_id\x18\x01 \x01(\t\x12\x16\n\x0erecorded_stage\x18\x02 \x01(\r\"\x11\n\x0fReleaseResponse\"s\n\x0e\x41\x63quireRequest\x12.\n\nallocation\x18\x01 \x01(\x0b\x32\x18.dwell_api.v1.AllocationH\x00\x12)\n\x05\x63hunk\x18\x02 \x01(\x0b\x32\x18.dwell_api.v1.ArrayChunkH\x00\x42\x06\n\x04part\"n\n\x0f\x41\x63quireResponse\x12(\n\x07returns\x18\x01 \x01(\x0b\x32\x15.dwell_api.v1.ReturnsH\x00\x12)\n\x05\x63hunk\x18\x02 \x01(\x0b\x32\x18.dwell_api.v1.ArrayChunkH\x00\x42\x06\n\x04part\">\n\x0c\x41\x62ortRequest\x12\x0e\n\x06run_id\x18\x01 \x01(\t\x12\x0f\n\x07\x61ny_run\x18\x02 \x01(\x08\x12\r\n\x05halts\x18\x03 \x01(\x08\"5\n\rAbortResponse\x12\x14\n\x0cstill_firing\x18\x01 \x01(\x08\x12\x0e\n\x06run_id\x18\x02 \x01(\t*h\n\x0e\x41llocationKind\x12\x1f\n\x1b\x41LLOCATION_KIND_UNSPECIFIED\x10\x00\x12\x1a\n\x16\x41LLOCATION_KIND_PULSES\x10\x01\x12\x19\n\x15\x41LLOCATION_KIND_DWELL\x10\x02\x32\xfa\x02\n\rSensorService\x12K\n\x08\x44\x65scribe\x12\x1d.dwell_api.v1.DescribeRequest\x1a\x1e.dwell_api.v1.DescribeResponse0\x01\x12\x46\n\x07Reserve\x12\x1c.dwell_api.v1.ReserveRequest\x1a\x1d.dwell_api.v1.ReserveResponse\x12\x46\n\x07Release\x12\x1c.dwell_api.v1.ReleaseRequest\x1a\x1d.dwell_api.v1.ReleaseResponse\x12J\n\x07\x41\x63quire\x12\x1c.dwell_api.v1.AcquireRequest\x1a\x1d.dwell_api.v1.AcquireResponse(\x01\x30\x01\x12@\n\x05\x41\x62ort\x12\x1a.dwell_api.v1.AbortRequest\x1a\x1b.dwell_api.v1.AbortResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'dwell_api.v1.sensor_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_ALLOCATIONKIND']._serialized_start=2261
-  _globals['_ALLOCATIONKIND']._serialized_end=2365
+  _globals['_ALLOCATIONKIND']._serialized_start=2317
+  _globals['_ALLOCATIONKIND']._serialized_end=2421
   _globals['_LIMITS']._serialized_start=70
   _globals['_LIMITS']._serialized_end=449
   _globals['_AXIS']._serialized_start=451
-  _globals['_AXIS']._serialized_end=501
-  _globals['_PRIORS']._serialized_start=503
-  _globals['_PRIORS']._serialized_end=623
-  _globals['_GEOREFERENCE']._serialized_start=626
-  _globals['_GEOREFERENCE']._serialized_end=762
-  _globals['_DESCRIPTION']._serialized_start=765
-  _globals['_DESCRIPTION']._serialized_end=1195
-  _globals['_ALLOCATION']._serialized_start=1198
-  _globals['_ALLOCATION']._serialized_end=1455
-  _globals['_RETURNS']._serialized_start=1457
-  _globals['_RETURNS']._serialized_end=1520
-  _globals['_DESCRIBEREQUEST']._serialized_start=1522
-  _globals['_DESCRIBEREQUEST']._serialized_end=1569
-  _globals['_DESCRIBERESPONSE']._serialized_start=1571
-  _globals['_DESCRIBERESPONSE']._serialized_end=1690
-  _globals['_RESERVEREQUEST']._serialized_start=1692
-  _globals['_RESERVEREQUEST']._serialized_end=1761
-  _globals['_RESERVERESPONSE']._serialized_start=1763
-  _globals['_RESERVERESPONSE']._serialized_end=1834
-  _globals['_RELEASEREQUEST']._serialized_start=1836
-  _globals['_RELEASEREQUEST']._serialized_end=1892
-  _globals['_RELEASERESPONSE']._serialized_start=1894
-  _globals['_RELEASERESPONSE']._serialized_end=1911
-  _globals['_ACQUIREREQUEST']._serialized_start=1913
-  _globals['_ACQUIREREQUEST']._serialized_end=2028
-  _globals['_ACQUIRERESPONSE']._serialized_start=2030
-  _globals['_ACQUIRERESPONSE']._serialized_end=2140
-  _globals['_ABORTREQUEST']._serialized_start=2142
-  _globals['_ABORTREQUEST']._serialized_end=2204
-  _globals['_ABORTRESPONSE']._serialized_start=2206
-  _globals['_ABORTRESPONSE']._serialized_end=2259
-  _globals['_SENSORSERVICE']._serialized_start=2368
-  _globals['_SENSORSERVICE']._serialized_end=2746
+  _globals['_AXIS']._serialized_end=515
+  _globals['_PRIORS']._serialized_start=517
+  _globals['_PRIORS']._serialized_end=637
+  _globals['_GEOREFERENCE']._serialized_start=640
+  _globals['_GEOREFERENCE']._serialized_end=776
+  _globals['_DESCRIPTION']._serialized_start=779
+  _globals['_DESCRIPTION']._serialized_end=1251
+  _globals['_ALLOCATION']._serialized_start=1254
+  _globals['_ALLOCATION']._serialized_end=1511
+  _globals['_RETURNS']._serialized_start=1513
+  _globals['_RETURNS']._serialized_end=1576
+  _globals['_DESCRIBEREQUEST']._serialized_start=1578
+  _globals['_DESCRIBEREQUEST']._serialized_end=1625
+  _globals['_DESCRIBERESPONSE']._serialized_start=1627
+  _globals['_DESCRIBERESPONSE']._serialized_end=1746
+  _globals['_RESERVEREQUEST']._serialized_start=1748
+  _globals['_RESERVEREQUEST']._serialized_end=1817
+  _globals['_RESERVERESPONSE']._serialized_start=1819
+  _globals['_RESERVERESPONSE']._serialized_end=1890
+  _globals['_RELEASEREQUEST']._serialized_start=1892
+  _globals['_RELEASEREQUEST']._serialized_end=1948
+  _globals['_RELEASERESPONSE']._serialized_start=1950
+  _globals['_RELEASERESPONSE']._serialized_end=1967
+  _globals['_ACQUIREREQUEST']._serialized_start=1969
+  _globals['_ACQUIREREQUEST']._serialized_end=2084
+  _globals['_ACQUIRERESPONSE']._serialized_start=2086
+  _globals['_ACQUIRERESPONSE']._serialized_end=2196
+  _globals['_ABORTREQUEST']._serialized_start=2198
+  _globals['_ABORTREQUEST']._serialized_end=2260
+  _globals['_ABORTRESPONSE']._serialized_start=2262
+  _globals['_ABORTRESPONSE']._serialized_end=2315
+  _globals['_SENSORSERVICE']._serialized_start=2424
+  _globals['_SENSORSERVICE']._serialized_end=2802
 # @@protoc_insertion_point(module_scope)

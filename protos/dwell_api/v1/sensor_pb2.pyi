@@ -139,10 +139,13 @@ class Axis(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     UNIT_FIELD_NUMBER: _builtins.int
     VALUES_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Such as "range"; 1 to 80 characters (text)."""
     unit: _builtins.str
     """Such as "m"; at most 80 characters (text)."""
+    kind: _builtins.str
+    """"range", "azimuth", "elevation" or "velocity"; if empty, the name if it is one of them (text)."""
     @_builtins.property
     def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """The centre of each row or column; finite, and at most 2^17 over all axes (`unit`)."""
@@ -153,10 +156,11 @@ class Axis(_message.Message):
         name: _builtins.str = ...,
         unit: _builtins.str = ...,
         values: _abc.Iterable[_builtins.float] | None = ...,
+        kind: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "unit", b"unit", "values", b"values"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "name", b"name", "unit", b"unit", "values", b"values"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -275,6 +279,7 @@ class Description(_message.Message):
     AXES_FIELD_NUMBER: _builtins.int
     ABORTS_ANY_RUN_FIELD_NUMBER: _builtins.int
     TAKES_IDLE_CALLS_FIELD_NUMBER: _builtins.int
+    SIDELOBE_DB_FIELD_NUMBER: _builtins.int
     instance_id: _builtins.str
     """Changes whenever the sensor forgets which stages it fired, as at a restart (text)."""
     continuous_effort: _builtins.bool
@@ -293,6 +298,8 @@ class Description(_message.Message):
     """Set if an Acquire call may be opened while a stage fires, and stay silent until the next stage
     or be cancelled. Such a call must hold up no other, and saves the radar its set-up (flag).
     """
+    sidelobe_db: _builtins.float
+    """How far the highest sidelobe lies under its target's peak; either sign (dB)."""
     @_builtins.property
     def arrays(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The arrays that follow, each optional (names):
@@ -343,12 +350,15 @@ class Description(_message.Message):
         axes: _abc.Iterable[Global___Axis] | None = ...,
         aborts_any_run: _builtins.bool = ...,
         takes_idle_calls: _builtins.bool = ...,
+        sidelobe_db: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["georeference", b"georeference", "limits", b"limits", "priors", b"priors"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sidelobe_db", b"_sidelobe_db", "georeference", b"georeference", "limits", b"limits", "priors", b"priors", "sidelobe_db", b"sidelobe_db"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["aborts_any_run", b"aborts_any_run", "arrays", b"arrays", "axes", b"axes", "continuous_effort", b"continuous_effort", "georeference", b"georeference", "instance_id", b"instance_id", "kinds", b"kinds", "limits", b"limits", "name", b"name", "priors", b"priors", "reads_compact_arrays", b"reads_compact_arrays", "shape", b"shape", "signed_returns", b"signed_returns", "takes_idle_calls", b"takes_idle_calls", "units", b"units"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sidelobe_db", b"_sidelobe_db", "aborts_any_run", b"aborts_any_run", "arrays", b"arrays", "axes", b"axes", "continuous_effort", b"continuous_effort", "georeference", b"georeference", "instance_id", b"instance_id", "kinds", b"kinds", "limits", b"limits", "name", b"name", "priors", b"priors", "reads_compact_arrays", b"reads_compact_arrays", "shape", b"shape", "sidelobe_db", b"sidelobe_db", "signed_returns", b"signed_returns", "takes_idle_calls", b"takes_idle_calls", "units", b"units"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__sidelobe_db: _TypeAlias = _typing.Literal["sidelobe_db"]  # noqa: Y015
+    _WhichOneofArgType__sidelobe_db: _TypeAlias = _typing.Literal["_sidelobe_db", b"_sidelobe_db"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sidelobe_db) -> _WhichOneofReturnType__sidelobe_db | None: ...
 
 Global___Description: _TypeAlias = Description  # noqa: Y015
 

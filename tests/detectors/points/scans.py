@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dwell_api.model import Description, Limits, Returns
+from dwell_api.model import Axis, Description, Limits, Returns
 from dwellctl.detectors.points.detector import detect
 from dwellctl.engine.loop import Loop
 from dwellctl.geometry.footprint import Footprint
@@ -38,18 +38,22 @@ def with_targets(background, seed, snr_db=12):
     return scene, np.transpose(cells)
 
 
-def radar(shape, beam=None, no_data=None, **limits):
+def radar(shape, beam=None, no_data=None, axes=(), **limits):
     limits = Limits(beam=beam or (shape[0], 1), **limits)
-    return Description(shape=shape, limits=limits, no_data=no_data)
+    return Description(shape=shape, limits=limits, no_data=no_data, axes=axes)
 
 
-def listed(scene, pulses=16, seed=0, false_alarm=1e-6, looks=None, change=None, **echoes):
+def full_circle(bins, beams):
+    return Axis("range", "m", range(bins)), Axis("azimuth", "deg", np.arange(beams) * 360 / beams)
+
+
+def listed(scene, pulses=16, seed=0, false_alarm=1e-6, looks=None, change=None, axes=(), **echoes):
     """The detections of one scan with fixed counts, whose means are worth `looks`."""
     pulses = np.broadcast_to(pulses, scene.shape).astype(np.uint32)
     looks = np.broadcast_to(looks or np.maximum(pulses, 1), scene.shape)
     means = scene * np.random.default_rng(seed).standard_gamma(looks) / looks
     sums = pulses * (change(means) if change else means)
-    footprint = Footprint(radar(scene.shape))
+    footprint = Footprint(radar(scene.shape, axes=axes))
     return detect(Echoes(pulses=pulses, sums=sums, **echoes), footprint, false_alarm, 1e-4)
 
 

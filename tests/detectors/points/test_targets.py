@@ -6,7 +6,7 @@ import pytest
 from dwell_api.model import Description, Limits, Returns
 from dwellctl.engine.loop import Loop
 from dwellctl.settings import Settings
-from tests.detectors.points.scans import listed, score, search, within
+from tests.detectors.points.scans import full_circle, listed, score, search, within
 
 PATTERNS = {
     "ideal": lambda off: 1.0 * (np.abs(off) < 0.5),
@@ -84,8 +84,8 @@ def test_a_target_between_cells_is_listed_once_and_between_them():
 
 def test_a_target_on_the_seam_of_a_full_circle_is_listed_once():
     scene = np.roll(scene_of([(60, 20.45, 35), (90, 30, 15)], across="two-way"), -21, axis=1)
-    strong, weak = listed(scene, 64)
-    assert (strong.column, strong.left, strong.columns) == (47, 47, 1)
+    strong, weak = listed(scene, 64, axes=full_circle(*scene.shape))
+    assert (strong.column, strong.left, strong.columns) == (pytest.approx(47.45, abs=0.1), 47, 1)
     assert (weak.row, weak.column) == pytest.approx((90, 9), abs=0.1)
 
 

@@ -12,8 +12,9 @@ from dwellctl.detectors.points import seam
 from dwellctl.detectors.points.peaks import JOINS, Peak, Scan, find_peaks
 from dwellctl.detectors.points.sidelobes import without_sidelobes
 from dwellctl.geometry.footprint import Footprint
+from dwellctl.geometry.geometry import Geometry
 from dwellctl.grids import Echoes, Grid
-from dwellctl.ground.clutter.background import Background, estimate_background, range_axis
+from dwellctl.ground.clutter.background import Background, estimate_background
 from dwellctl.ground.clutter.gamma import likely_snrs, sigmas_over, target_chance
 
 #: Only a target this many times as strong as its level can have raised it.
@@ -49,7 +50,7 @@ def detect(
     scan = _threshold(echoes, background, false_alarm)
     if not scan.hits.any():
         return []
-    peaks = _targets(scan, range_axis(footprint))
+    peaks = _targets(scan, footprint.geometry)
     snrs = likely_snrs(float(scan.looks[scan.pulses > 0].mean()))
     priors, fluctuation = np.broadcast_to(prior, footprint.shape), echoes.fluctuation()
 
@@ -75,12 +76,12 @@ def detect(
     return sorted(map(describe, peaks), key=lambda each: (-each.confidence, -each.brightness))
 
 
-def _targets(scan: Scan, ranges: int) -> list[Peak]:
-    """The peaks that are no sidelobes, given the axis of range."""
-    axis = 1 - ranges
-    turn, beams = seam.turn_needed(scan, axis), scan.means.shape[axis]
+def _targets(scan: Scan, geometry: Geometry) -> list[Peak]:
+    """The peaks that are no sidelobes."""
+    axis = 1 - geometry.range_axis
+    turn, beams = seam.turn_needed(scan, axis) if geometry.wraps[axis] else 0, geometry.shape[axis]
     rolled = seam.turned(scan, turn, axis) if turn else scan
-    peaks = without_sidelobes(find_peaks(rolled), rolled, ranges)
+    peaks = without_sidelobes(find_peaks(rolled), rolled, geometry.wraps)
     return [seam.turned_back(peak, turn, axis, beams) for peak in peaks] if turn else peaks
 
 

@@ -1,4 +1,4 @@
-"""A scan that may be a full circle, in which the last beam lies beside the first."""
+"""A scan of a full circle, in which the last beam lies beside the first."""
 
 from dataclasses import fields, replace
 
@@ -6,14 +6,11 @@ import numpy as np
 
 from dwellctl.detectors.points.peaks import JOINS, Cells, Peak, Scan
 
-#: With fewer beams than this, echoes at one range in the first and the last may well be two.
-LEAST_CIRCLE = 16
-
 
 def turn_needed(scan: Scan, axis: int) -> int:
     """The cells by which to roll the beams, so that no target lies across their ends."""
     hits, raised = (grid.take([0, -1], axis) for grid in (scan.hits, scan.sigmas > JOINS))
-    if scan.hits.shape[axis] < LEAST_CIRCLE or not (hits.any(axis) & raised.all(axis)).any():
+    if not (hits.any(axis) & raised.all(axis)).any():
         return 0
     power = (scan.means * scan.hits).sum(1 - axis)
     return -int((power + np.roll(power, 1)).argmin())
@@ -28,7 +25,7 @@ def turned(scan: Scan, turn: int, axis: int) -> Scan:
 def turned_back(peak: Peak, turn: int, axis: int, beams: int) -> Peak:
     """A peak of the rolled scan in the true one. Its outline keeps to its centre's side."""
     centre = [*peak.centre]
-    centre[axis] = min(max((centre[axis] - turn + 0.5) % beams - 0.5, 0), beams - 1)
+    centre[axis] = (centre[axis] - turn + 0.5) % beams - 0.5
 
     def back(cells: Cells) -> Cells:
         moved = [*cells]

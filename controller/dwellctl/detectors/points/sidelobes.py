@@ -8,7 +8,6 @@ import numpy as np
 
 from dwell_api.model import Floats
 from dwellctl.detectors.points.peaks import Peak, Scan
-from dwellctl.detectors.points.seam import LEAST_CIRCLE
 from dwellctl.grids import Grid
 from dwellctl.ground.clutter.gamma import quantile, sigmas_over
 
@@ -26,19 +25,17 @@ _LOWEST_LOBE, _NEAR_WIDTHS, _UNSEEN_LOBE = 0.01, 6, 2.0
 _FAMILY = 0.3
 
 
-def without_sidelobes(peaks: list[Peak], scan: Scan, range_axis: int) -> list[Peak]:
+def without_sidelobes(peaks: list[Peak], scan: Scan, wraps: tuple[bool, ...]) -> list[Peak]:
     """Those of `peaks`, which come the strongest first, that no stronger one explains."""
     excess = np.array([peak.excess for peak in peaks])
     spans = np.array([[(side.min(), side.max()) for side in peak.cells] for peak in peaks])
-    beams = scan.means.shape[1 - range_axis]
 
     def explained(index: int, peak: Peak) -> bool:
         for axis in (0, 1):
             across, (low, high) = peak.core[1 - axis][0], spans[:index, 1 - axis].T
-            circle = axis != range_axis and beams >= LEAST_CIRCLE
             for other in np.flatnonzero((low <= across) & (across <= high)):
                 weaker = excess[other] >= _LEAST_RATIO * peak.excess
-                if weaker and _is_lobe(peak, peaks[other], scan, axis, circle):
+                if weaker and _is_lobe(peak, peaks[other], scan, axis, wraps[axis]):
                     return True
         return False
 

@@ -119,8 +119,8 @@ class RadarSensing(Sensing):
         return bool(self.echoes.pulses.any()) and not self._errors.doubts()
 
     def detections(self) -> list[Detection]:
-        axes, clipped = self.description.axes, self.clipped()
-        return [annotated(each, axes, clipped) for each in self._detector.detect(self.echoes)]
+        geometry, clipped = self.footprint.geometry, self.clipped()
+        return [annotated(each, geometry, clipped) for each in self._detector.detect(self.echoes)]
 
     def measured_to(self, error: float) -> bool:
         floor, pulses, usable = self.settings.min_pulses, self.echoes.pulses, self.footprint.usable

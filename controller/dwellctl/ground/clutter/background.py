@@ -51,12 +51,6 @@ class Background:
         return _looks(pulses.astype(np.float32), self.scatter[cells])
 
 
-def range_axis(footprint: Footprint) -> int:
-    """The axis of range. With no beam to show it, the rows', unless there is only one row."""
-    axis = footprint.range_axis
-    return int(footprint.shape[0] == 1) if axis is None else axis
-
-
 def estimate_background(echoes: Echoes, footprint: Footprint) -> Background | None:
     """Learn the background from the returns so far; None if they are all 0."""
     lit, pulses = echoes.pulses > 0, np.maximum(echoes.pulses, 1).astype(np.float32)
@@ -66,7 +60,7 @@ def estimate_background(echoes: Echoes, footprint: Footprint) -> Background | No
         return None
     raw /= unit
     offset, floor = _offset_and_floor(raw, pulses, lit)
-    axis = range_axis(footprint)
+    axis = footprint.geometry.range_axis
     if footprint.shape[axis] < REACH <= footprint.shape[1 - axis] // 2:
         axis = 1 - axis  # Lines so short can't show a sector, but rings across them can.
 

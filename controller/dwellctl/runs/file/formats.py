@@ -3,9 +3,12 @@
 import json
 import math
 import sqlite3
+from dataclasses import fields
 from typing import Any
 
 from dwell_api.errors import InputError
+from dwell_api.model import Allocation, Axis, Description, Georeference, Limits, Priors, Returns
+from dwellctl.settings import Settings
 
 FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"DWEL")
@@ -39,6 +42,24 @@ NEW_COLUMNS = {"policy": "TEXT", "errors_trusted": "INTEGER", "notes": "TEXT"}
 _NEW_LIMITS = ("burst", "beam_move_s", "saturation")
 _NEW_POLICIES = ("olfc-search", "alert-confirm")
 _NEW_RETURNS = ("deviations", "correlations")
+#: The last field that each record has in format 2. New fields go after these.
+_FORMAT_2_ENDS = {
+    Allocation: "pulse_interval_s",
+    Axis: "values",
+    Description: "axes",
+    Georeference: "geo_ascii",
+    Limits: "saturation",
+    Priors: "sparsity",
+    Returns: "correlations",
+    Settings: "false_alarm",
+}
+
+
+def is_in_format_2(record: Any, name: str) -> bool:
+    """Whether format 2 has this field of this kind of record."""
+    names = [field.name for field in fields(record)]
+    last = next(last for kind, last in _FORMAT_2_ENDS.items() if issubclass(record, kind))
+    return names.index(name) <= names.index(last)
 
 
 def upgrade(database: sqlite3.Connection) -> None:

@@ -7,13 +7,14 @@ import json
 import math
 import sqlite3
 import zlib
-from dataclasses import fields, is_dataclass
+from dataclasses import Field, fields, is_dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dwell_api.model import MAX_CELLS, Axis, Georeference, Limits, Priors
+from dwellctl.runs.file.formats import is_in_format_2
 
 Record = TypeVar("Record")
 
@@ -29,9 +30,8 @@ def store(database: sqlite3.Connection, stage: int, name: str, record: object) -
 
     def plain(value: Any, path: str) -> Any:
         if is_dataclass(value):
-            return {
-                f.name: plain(getattr(value, f.name), f"{path}.{f.name}") for f in fields(value)
-            }
+            names = (each.name for each in fields(value) if _is_stored(value, each))
+            return {name: plain(getattr(value, name), f"{path}.{name}") for name in names}
         if isinstance(value, np.ndarray):
             _store_array(database, stage, path, value)
             return {"array": path, "dtype": _little(value.dtype).str, "shape": value.shape}
@@ -40,6 +40,16 @@ def store(database: sqlite3.Connection, stage: int, name: str, record: object) -
         return value.item() if isinstance(value, np.generic) else value
 
     return json.dumps(plain(record, name))
+
+
+def _is_stored(record: Any, field: Field[Any]) -> bool:
+    """Format 2's readers need all of its fields, and refuse any other: so those only if set."""
+    value = getattr(record, field.name)
+    if is_in_format_2(type(record), field.name):
+        return True
+    if value is field.default or isinstance(value, np.ndarray):
+        return value is not field.default
+    return bool(value != getattr(replace(record, **{field.name: field.default}), field.name))
 
 
 def load(database: sqlite3.Connection, stage: int, kind: type[Record], text: str) -> Record:

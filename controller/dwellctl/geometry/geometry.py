@@ -1,0 +1,71 @@
+"""The one account of a grid: which cells a pulse lights, which axes wrap, and where a cell lies."""
+
+from collections.abc import Sequence
+
+from dwell_api.model import Axis
+from dwellctl.geometry.scale import Scale
+
+#: A block this many cells long, and this many times as long as wide, is a window of range bins.
+_LEAST_RANGE_BINS, _LEAST_ELONGATION = 32, 8
+
+
+class Geometry:
+    """A grid with any number of axes.
+
+    Args:
+        shape: The cells along each axis.
+        beam: The block that one pulse lights, in cells along each axis.
+        axes: What the sensor declares of the last so many axes.
+
+    Attributes:
+        block_shape: The beam's positions along each axis.
+        wraps: For each axis, whether its values close a circle. Without axes, none does.
+        searches: Whether one pulse lights a line of range bins, as a search radar's does.
+        range_axis: The axis of that line; else the one declared as range; else the first that is
+            longer than a cell.
+    """
+
+    def __init__(
+        self, shape: Sequence[int], beam: Sequence[int], axes: Sequence[Axis] = ()
+    ) -> None:
+        self.shape, self.beam = tuple(shape), tuple(beam)
+        self.block_shape = tuple(-(-cells // side) for cells, side in zip(shape, beam, strict=True))
+        self._scales = (*[None] * (len(shape) - len(axes)), *map(Scale, axes))
+        self.wraps = tuple(scale is not None and scale.wraps for scale in self._scales)
+        lit = self._lit_line()
+        self.searches = lit is not None
+        longer = (axis for axis, cells in enumerate(shape) if cells > 1)
+        choices = (lit, self.axis_of("range"), next(longer, len(shape) - 1))
+        self.range_axis = next(axis for axis in choices if axis is not None)
+
+    def axis_of(self, kind: str) -> int | None:
+        """The first axis of this kind, if the sensor declares one."""
+        kinds = [scale and scale.kind for scale in self._scales]
+        return kinds.index(kind) if kind in kinds else None
+
+    def positions(self, cell: Sequence[float]) -> tuple[float | None, ...]:
+        """Where a fractional cell lies on each axis, in its own unit; None if it is undeclared."""
+        pairs = zip(self._scales, cell, strict=True)
+        return tuple(None if scale is None else scale.at(at) for scale, at in pairs)
+
+    def places(self, cell: Sequence[float]) -> dict[str, float]:
+        """A fractional cell's `range_m` and `azimuth_deg`, if the axes and their units tell."""
+        places: dict[str, float] = {}
+        for scale, at in zip(self._scales, cell, strict=True):
+            if scale and scale.kind == "range" and scale.metres:
+                places.setdefault("range_m", scale.at(at) * scale.metres)
+            if scale and scale.kind == "azimuth" and scale.degrees:
+                places.setdefault("azimuth_deg", scale.at(at) * scale.degrees)
+        return places
+
+    def _lit_line(self) -> int | None:
+        """The axis along which the beam is a line. A velocity axis is lit with any beam."""
+        sides = {
+            axis: min(side, cells)
+            for axis, (side, cells) in enumerate(zip(self.beam, self.shape, strict=True))
+            if axis != self.axis_of("velocity") or len(self.shape) <= 2
+        }
+        axis = max(sides, key=sides.__getitem__)
+        length, width = sides.pop(axis), max(sides.values(), default=1)
+        long = length >= max(_LEAST_RANGE_BINS, _LEAST_ELONGATION * width)
+        return axis if long or 1 < length == self.shape[axis] else None

@@ -1,0 +1,75 @@
+"""One axis of the grid as a scale: whether it closes a circle, and what lies between its cells."""
+
+import math
+
+import numpy as np
+
+from dwell_api.model import Axis
+
+_SPELLINGS = {
+    "metres": {
+        "m metre metres meter meters": 1.0,
+        "km kilometre kilometres kilometer kilometers": 1e3,
+        "cm": 1e-2,
+        "mm": 1e-3,
+        "ft foot feet": 0.3048,
+        "yd yard yards": 0.9144,
+        "mi mile miles": 1609.344,
+        "nmi nm": 1852.0,  # No radar measures range in nanometres.
+    },
+    "degrees": {
+        "deg degs degree degrees \N{DEGREE SIGN} \N{MASCULINE ORDINAL INDICATOR}": 1.0,
+        "rad rads radian radians": math.degrees(1),
+        "mrad": math.degrees(1e-3),
+    },
+}
+_METRES, _DEGREES = (
+    {unit: size for units, size in table.items() for unit in units.split()}
+    for table in _SPELLINGS.values()
+)
+#: A circle's ends are neighbours if their gap is nearer one of its steps than two.
+_WIDEST_SEAM = 1.5
+
+
+class Scale:
+    """The values of an axis, as a function of a fractional cell.
+
+    Attributes:
+        kind: What the axis measures, if it says.
+        metres: The length of its unit; None if that is no known length.
+        degrees: The angle of its unit; None if that is no known angle.
+        wraps: Whether its last cell lies beside its first.
+    """
+
+    def __init__(self, axis: Axis) -> None:
+        unit = axis.unit.strip().lower()
+        self.kind, self.metres, self.degrees = axis.kind, _METRES.get(unit), _DEGREES.get(unit)
+        values = np.asarray(axis.values)
+        # An azimuth with no unit closes a circle only if it is in degrees.
+        degrees = self.degrees or (1.0 if axis.kind == "azimuth" and not unit else None)
+        self._cells, self._values, self.wraps = np.arange(len(values)), values, False
+        self._turn: tuple[float, float] | None = None
+        if degrees is None or len(values) < 2:
+            return
+        turn, low, high = 360 / degrees, values.min(), values.max()
+        self._values = np.unwrap(values, period=turn)
+        # Positions keep the axis's own habit: 0 to 360, -180 to 180, or a turn from its least.
+        habits = (start for start in (0, -turn / 2, low) if start <= low and high <= start + turn)
+        if (start := next(habits, None)) is not None:
+            self._turn = start, turn
+        steps = np.diff(self._values)
+        seam, widest = turn - abs(steps.sum()), np.abs(steps).max()
+        one_way = (steps > 0).all() or (steps < 0).all()
+        self.wraps = bool(one_way and -widest / 2 < seam <= _WIDEST_SEAM * widest)
+        if self.wraps:
+            lap = math.copysign(turn, steps[0])
+            self._cells = np.arange(-1, len(values) + 1)
+            self._values = np.r_[self._values[-1] - lap, self._values, self._values[0] + lap]
+
+    def at(self, cell: float) -> float:
+        """The value at a fractional cell, which may lie across the seam of a circle."""
+        value = float(np.interp(cell, self._cells, self._values))
+        if self._turn is None:
+            return value
+        start, turn = self._turn
+        return value if start <= value < start + turn else float((value - start) % turn + start)
