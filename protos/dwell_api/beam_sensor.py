@@ -1,15 +1,19 @@
 """The base class for a radar whose every pulse lights all the range bins of a beam."""
 
+import math
 from abc import abstractmethod
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from dwell_api.errors import InputError
-from dwell_api.model import Allocation, Axis, Description, Returns
+from dwell_api.interference import cut_strays, jammed_pulses, noise_level
+from dwell_api.model import Allocation, Axis, Description, Mask, Returns
+from dwell_api.receiver import ReceiverWatch
 from dwell_api.rules import block_peaks, check_description, fill_blocks
-from dwell_api.scatter import Doubles, RunningMoments, to_powers
+from dwell_api.scatter import Doubles, RunningMoments, power_of, to_samples
 from dwell_api.sensor import Sensor
 
 # A long dwell is fired in pieces, between which it can be aborted. These bound one piece.
@@ -25,11 +29,15 @@ class BeamSensor(Sensor):
     beam, make its second axis of kind "range", or say `Limits(beam=(1, range_bins))`. With any
     other `Limits.beam`, each block is a beam, and they are numbered row by row.
 
-    This class visits the beams in order, averages the powers, measures their scatter, and stops
-    when the stage is aborted.
+    This class visits the beams in order, averages the powers, measures their scatter, looks for
+    faults of the receiver, and stops when the stage is aborted. It leaves stray samples and jammed
+    pulses out of the averages, unless `cut_interference` is false.
     """
 
-    def __init__(self, description: Description) -> None:
+    __cuts = True
+    __watch: ReceiverWatch | None = None
+
+    def __init__(self, description: Description, *, cut_interference: bool = True) -> None:
         check_description(description)
         if tuple(description.kinds) != ("pulses",):
             raise InputError("a BeamSensor is sent whole pulses: leave kinds out")
@@ -40,6 +48,7 @@ class BeamSensor(Sensor):
             beam = (1, shape[-1]) if by_rows else (shape[0], 1)
             description = replace(description, limits=replace(description.limits, beam=beam))
         super().__init__(description)
+        self.__cuts = cut_interference
 
     @abstractmethod
     def fire(self, beam: int, pulses: int) -> ArrayLike:
@@ -56,6 +65,7 @@ class BeamSensor(Sensor):
         Returns:
             Complex I/Q, or linear power; or I and Q as a last axis of two, as integer ADCs give
             them. Fewer rows than `pulses` say that fewer were fired, and end this beam's dwell.
+            They must be whole bursts, unless the stage was aborted.
         """
 
     def acquire(self, allocation: Allocation) -> Returns:
@@ -63,38 +73,100 @@ class BeamSensor(Sensor):
         assert allocation.pulses is not None
         description = self.description
         height, width = description.limits.beam
+        if self.__watch is None or self.__watch.run_id != allocation.run_id:
+            clips = description.limits.saturation is not None
+            self.__watch = ReceiverWatch(allocation.run_id, clips=clips)
+        cuts = self.__cuts and not (allocation.raw or description.signed)
+        stage = _Stage(self, self.__watch, cuts=cuts)
         asked = block_peaks(allocation.pulses, (height, width))
         fired = np.zeros_like(asked)
         maps = np.zeros((3, *np.atleast_2d(allocation.pulses).shape))
+        no_data = None if description.no_data is None else np.atleast_2d(description.no_data)
         for beam in np.flatnonzero(asked).tolist():
             row, column = divmod(beam, asked.shape[1])
-            block = maps[:, row * height :, column * width :][:, :height, :width]
-            moments = self._dwell(beam, int(asked[row, column]), block.shape[1:])
-            fired[row, column] = moments.count
-            block[0], block[1], block[2] = moments.statistics()
+            cells = np.s_[row * height : (row + 1) * height, column * width : (column + 1) * width]
+            block = maps[:, cells[0], cells[1]]
+            used = None if no_data is None else ~no_data[cells]
+            count, statistics = stage.dwell(beam, int(asked[row, column]), block.shape[1:], used)
+            fired[row, column] = count
+            if used is None:
+                block[:] = np.reshape(statistics, block.shape)
+            else:
+                block[:, used] = statistics
         maps = maps.reshape(3, *description.shape)
-        if description.no_data is not None:
-            maps[:, description.no_data] = 0
+        with np.errstate(all="ignore"):
+            fault = self.__watch.fault()
         return Returns(
             means=maps[0],
             pulses=fill_blocks(fired, description),
             # The radar waits while these travel, and the controller keeps no more precision.
             deviations=maps[1].astype(np.float32),
             correlations=maps[2].astype(np.float32),
+            cut_samples=stage.cut_samples,
+            cut_pulses=stage.cut_pulses,
+            fault=fault,
         )
 
-    def _dwell(self, beam: int, pulses: int, block: tuple[int, ...]) -> RunningMoments:
-        limits, moments = self.description.limits, RunningMoments(block)
-        burst, rate = limits.burst or 1, limits.pulse_rate_hz
+
+class _Stage:
+    """Fires one stage's dwells, and counts what it cuts from them."""
+
+    def __init__(self, sensor: BeamSensor, watch: ReceiverWatch, *, cuts: bool) -> None:
+        self._sensor, self._watch, self._cuts = sensor, watch, cuts
+        self._burst = sensor.description.limits.burst or 1
+        self._row_a_burst = False
+        self.cut_samples = self.cut_pulses = 0
+
+    def dwell(
+        self, beam: int, pulses: int, block: tuple[int, ...], used: Mask | None
+    ) -> tuple[int, tuple[Doubles, ...]]:
+        """The pulses fired, and the statistics of the block's `used` cells, or of all of them."""
+        sensor, burst, cells = self._sensor, self._burst, block[0] * block[1]
+        moments, fired = RunningMoments((cells if used is None else int(used.sum()),)), 0
+        rate = sensor.description.limits.pulse_rate_hz
         most = PIECE_PULSES_WITH_NO_RATE if rate is None else rate * PIECE_S
-        piece = max(int(min(most, PIECE_SAMPLES / (block[0] * block[1])) // burst), 1) * burst
-        while moments.count < pulses and not self.aborted.is_set():
-            count = min(piece, pulses - moments.count)
-            powers = _block_powers(self.fire(beam, count), beam, count, block)
-            moments.add(powers)
-            if len(powers) < count:
+        piece = max(int(min(most, PIECE_SAMPLES / cells) // burst), 1) * burst
+        while fired < pulses and not sensor.aborted.is_set():
+            count = min(piece, pulses - fired)
+            samples = _block_samples(sensor.fire(beam, count), beam, count, block)
+            self._require_bursts(beam, count, len(samples))
+            samples = samples if used is None else samples[:, used.ravel()]
+            if samples.size:
+                with np.errstate(all="ignore"):  # What is not finite, the controller refuses.
+                    moments.add(self._screened(beam, samples))
+            fired += len(samples)
+            if len(samples) < count:
                 break
-        return moments
+        means, deviations, correlations = moments.statistics()
+        # One pulse left of several has no scatter, and must not pass for a steady target.
+        return fired, (means, means if moments.count == 1 < fired else deviations, correlations)
+
+    def _require_bursts(self, beam: int, count: int, rows: int) -> None:
+        """A row for each burst can look like a short return, but not twice running."""
+        burst, before = self._burst, self._row_a_burst
+        self._row_a_burst = rows * burst == count > rows
+        if (rows % burst or (before and self._row_a_burst)) and not self._sensor.aborted.is_set():
+            raise InputError(
+                f"fire({beam}, {count}) gave {rows} row{'s' * (rows != 1)} for bursts of {burst}: "
+                "return a row for every pulse of each whole burst, not one row a burst"
+            )
+
+    def _screened(self, beam: int, samples: NDArray[Any]) -> Doubles:
+        """The powers of one call's pulses, without interference if that may be cut."""
+        clean = powers = power_of(samples)
+        peaks, noise = powers.max(axis=1), noise_level(powers)
+        if not math.isfinite(peak := float(peaks.max())):
+            return powers
+        self._watch.add(beam, samples, powers, peaks)
+        if (jammed := jammed_pulses(powers, peaks, noise)) is not None:
+            clean = powers[~jammed]
+        self._watch.follow(beam, clean, noise)
+        if not self._cuts:
+            return powers
+        clean, strays = cut_strays(clean, peak, noise)
+        self.cut_samples += strays
+        self.cut_pulses += len(powers) - len(clean)
+        return clean
 
 
 def _likeness_to_range(axis: Axis) -> int:
@@ -104,25 +176,34 @@ def _likeness_to_range(axis: Axis) -> int:
     return int("range" in axis.name.lower() and "cross" not in axis.name.lower())
 
 
-def _block_powers(echoes: ArrayLike, beam: int, count: int, block: tuple[int, ...]) -> Doubles:
-    """What `fire` gave, as powers of pulses x the block's rows x its columns."""
+def _block_samples(
+    echoes: ArrayLike, beam: int, count: int, block: tuple[int, ...]
+) -> NDArray[Any]:
+    """What `fire` gave, as powers or complex I/Q of pulses x the block's cells."""
     call = f"fire({beam}, {count})"
     try:
-        powers = to_powers(echoes)
+        samples = to_samples(echoes)
     except InputError as error:
         raise InputError(f"in {call} {error}") from None
-    shape, bins = powers.shape, block if min(block) > 1 else (max(block),)
+    shape, bins = samples.shape, block if min(block) > 1 else (max(block),)
+    real = samples.dtype.kind == "f"
     if count == 1 and shape == bins:
-        powers = powers[np.newaxis]
+        samples = samples[np.newaxis]
     elif shape[1:] == (*bins, 2) and np.asarray(echoes).dtype.kind in "if":
-        powers = np.square(powers).sum(axis=-1)
-    if powers.size and (powers.shape[1:] not in (bins, block) or len(powers) > count):
+        samples = np.ascontiguousarray(samples).view(complex)[..., 0]
+    if samples.size and (samples.shape[1:] not in (bins, block) or len(samples) > count):
         fix = f"return pulses x range bins, {(count, *bins)}"
         if shape == (*bins, count):
             fix += ", which is its transpose"
         elif shape == bins:
             fix += ", with a row for every pulse and not their mean"
+        elif real and shape[1:] == (*bins, 2):
+            fix = "these I and Q are unsigned, so read them as signed, such as int16 and not uint16"
+        elif real and shape[1:] == (2 * bins[0],):
+            fix = (
+                f"if that is interleaved I and Q, reshape it to {(shape[0], *bins, 2)}; else {fix}"
+            )
         elif len(shape) == 2 and shape[0] == count and block[1] == 1:
             fix += f", or if each row of the grid is a beam, declare Limits(beam=(1, {shape[1]}))"
         raise InputError(f"{call} gave shape {shape}: {fix}")
-    return powers.reshape(-1, *block)
+    return samples.reshape(-1, block[0] * block[1])

@@ -182,6 +182,7 @@ class Allocation:
         sparsity: If set, a dwell sensor should estimate priors, taking this share of the cells
             to be targets.
         pulse_interval_s: Seconds a pulse, if the sensor declared its rate.
+        raw: Whether the sensor must cut no interference, as for a recording.
     """
 
     run_id: str
@@ -194,6 +195,7 @@ class Allocation:
     dither_seed: int = 0
     sparsity: float | None = None
     pulse_interval_s: float | None = None
+    raw: bool = False
 
     @property
     def kind(self) -> Kind:
@@ -226,6 +228,10 @@ class Returns:
         correlations: With `deviations`, optionally, the lag-1 autocorrelation of those powers,
             from -1 to 1: the sum of the products of successive departures from their mean, over
             the sum of the squared departures; 0 where that is 0.
+        cut_samples: How many stray samples a radar left out of its means.
+        cut_pulses: How many jammed pulses it left out. `pulses` still counts them.
+        fault: What the raw pulses show to be wrong with the receiver, if anything: what was seen,
+            a colon, and what to do. The run then warns, and trusts none of its errors.
     """
 
     means: Floats | None = None
@@ -235,3 +241,6 @@ class Returns:
     priors: Priors | None = None
     deviations: Floats | None = None
     correlations: Floats | None = None
+    cut_samples: int = 0
+    cut_pulses: int = 0
+    fault: str = ""

@@ -31,18 +31,26 @@ def pulse_statistics(pulses: ArrayLike) -> tuple[Doubles, Doubles, Doubles]:
 
 
 def to_powers(pulses: ArrayLike) -> Doubles:
-    """The power of each sample. Squaring is in double precision, so integers can't wrap."""
+    """The power of each sample."""
+    return power_of(to_samples(pulses))
+
+
+def power_of(samples: NDArray[Any]) -> Doubles:
+    """The power of what `to_samples` gives."""
+    return samples.real**2 + samples.imag**2 if samples.dtype.kind == "c" else samples
+
+
+def to_samples(pulses: ArrayLike) -> NDArray[Any]:
+    """Powers or complex I/Q in double precision, so that squares of integers can't wrap."""
     try:
         samples = np.asarray(pulses)
     except ValueError:
         raise InputError("the pulses differ in length: give each the same cells") from None
     parts = [samples[name] for name in samples.dtype.names or ()]
-    if samples.dtype.kind == "c":
-        parts = [samples.real, samples.imag]
-    if samples.ndim and samples.dtype.kind in "buif":
-        return samples.astype(np.float64, copy=False)
+    if samples.ndim and samples.dtype.kind in "buifc":
+        return samples.astype(complex if samples.dtype.kind == "c" else float, copy=False)
     if samples.ndim and len(parts) == 2 and all(part.dtype.kind in "uif" for part in parts):
-        return np.square(parts[0], dtype=np.float64) + np.square(parts[1], dtype=np.float64)
+        return np.stack(parts, axis=-1).astype(float, order="C").view(complex)[..., 0]
     found = f"an array of {samples.dtype}" if samples.ndim else type(pulses).__name__
     raise InputError(f"the pulses came as {found}: give an array of powers or I/Q, a row a pulse")
 
@@ -72,8 +80,8 @@ class RunningMoments:
         steps = powers - self._first
         unit = np.maximum(np.abs(steps).max(axis=0), self._unit)
         steps /= unit
-        total, squares = steps.sum(axis=0), (steps * steps).sum(axis=0)
-        products = (steps[1:] * steps[:-1]).sum(axis=0)
+        total, squares = steps.sum(axis=0), np.einsum("i...,i...->...", steps, steps)
+        products = np.einsum("i...,i...->...", steps[1:], steps[:-1])
         if self.count > 1:
             shrink = self._unit / unit
             total += self._sum * shrink

@@ -204,7 +204,8 @@ class StageExecutor:
                 if stage is None:
                     return self._launch(allocation, request)
         first = wire.decode_allocation(stage.request, self._sensor.description.shape)
-        if not all(np.array_equal(old, vars(allocation)[key]) for key, old in vars(first).items()):
+        again = vars(allocation) | {"raw": first.raw}  # Another release may resume the run.
+        if not all(np.array_equal(old, again[key]) for key, old in vars(first).items()):
             raise StatusError(
                 StatusCode.ALREADY_EXISTS,
                 f"stage {stage.number} was started with another allocation: use a new run id",

@@ -59,6 +59,7 @@ RETURNS_ARRAYS: Mapping[str, Content] = {
 }
 #: Sent only to a controller whose allocation has `reads_scatter`.
 SCATTER_ARRAYS: Mapping[str, Content] = {"deviations": "real", "correlations": "real"}
+_FINDINGS = ("cut_samples", "cut_pulses", "fault")
 COUNT_LIMITS = tuple(name for name, limit in NUMBER_LIMITS.items() if limit["kind"] is int)
 
 Value = TypeVar("Value")
@@ -107,6 +108,7 @@ def encode_allocation(
         pulse_interval_s=allocation.pulse_interval_s,
         reads_compact_arrays=True,
         reads_scatter=True,
+        allows_cuts=not allocation.raw,
     )
     return _parts(header, vars(allocation), ALLOCATION_ARRAYS, compact)
 
@@ -115,7 +117,8 @@ def encode_returns(
     returns: Returns, *, compact: bool = True, scatter: bool = False
 ) -> Iterator[Message]:
     """The parts of a stage's returns. Pass the receiver's `reads_scatter` as `scatter`."""
-    header = pb.Returns(priors=_encode_priors(returns.priors))
+    findings = {name: getattr(returns, name) for name in _FINDINGS}
+    header = pb.Returns(priors=_encode_priors(returns.priors), **findings)
     return _parts(
         header, vars(returns), {**RETURNS_ARRAYS, **(SCATTER_ARRAYS if scatter else {})}, compact
     )
@@ -198,7 +201,7 @@ def returns_decoder(shape: tuple[int, ...]) -> Decoder[Returns]:
     return Decoder(
         pb.Returns,
         lambda _: _on_grid({**RETURNS_ARRAYS, **SCATTER_ARRAYS}, shape),
-        lambda header, arrays: Returns(priors=_build_priors(header), **arrays),
+        _build_returns,
     )
 
 
@@ -295,8 +298,14 @@ def _build_allocation(header: pb.Allocation, arrays: dict[str, Array]) -> Alloca
         dither_seed=header.dither_seed,
         sparsity=_optional(header, "sparsity"),
         pulse_interval_s=_optional(header, "pulse_interval_s"),
+        raw=not header.allows_cuts,
         **arrays,
     )
+
+
+def _build_returns(header: pb.Returns, arrays: dict[str, Any]) -> Returns:
+    findings = {name: getattr(header, name) for name in _FINDINGS}
+    return Returns(priors=_build_priors(header), **findings, **arrays)
 
 
 def _build_priors(header: pb.Description | pb.Returns) -> Priors | None:

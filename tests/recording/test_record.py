@@ -18,6 +18,7 @@ from sim_radar.sensors.radar import SimulatedRadar
 from sim_radar.sensors.tally import read_tally
 from tests.conformance.broken import Rig, wrap
 from tests.dwell_api.bench import calling
+from tests.dwell_api.test_beam_sensor import Radar
 
 STACK = np.random.default_rng(0).exponential(size=(300, 4, 6)).astype(np.float32)
 
@@ -157,3 +158,11 @@ def test_a_stop_signal_aborts_the_sensor_and_keeps_the_whole_looks(tmp_path):
             assert b"3 of 9 looks" in process.stdout.read()
         assert stopped.is_set() and process.returncode == 128 + signal.SIGTERM
     np.testing.assert_array_equal(np.load(path), STACK[:3])
+
+
+def test_a_recording_keeps_interference(record):
+    burst = np.random.default_rng(0).exponential(size=(8, 40))
+    burst[2] += 1000
+    status, stack, _ = record(Radar(lambda *_: burst, (40, 1), burst=8), 1)
+    assert status == 0
+    np.testing.assert_allclose(stack[0, :, 0], burst.mean(axis=0), rtol=1e-6)

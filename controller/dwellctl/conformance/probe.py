@@ -111,7 +111,7 @@ class Probe:
         """A probing stage, empty with no `bursts`. It is of pulses if the sensor takes them."""
         pulses, total = self.lit * np.uint32(bursts * self.burst), bursts * self.pulses
         allocation = exact_allocation(
-            self.description, pulses, kind, run_id=run_id, stage=stage, total=total
+            self.description, pulses, kind, run_id=run_id, stage=stage, total=total, raw=True
         )
         wants_priors = bursts and allocation.kind == "dwell" and not self.description.priors
         return replace(allocation, sparsity=0.3) if wants_priors else allocation

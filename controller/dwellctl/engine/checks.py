@@ -17,6 +17,7 @@ from dwellctl.grids import Grid, Pulses
 LARGEST_RETURN = 1e28
 #: How far a sensor's sum of real effort may pass the stage's total by rounding.
 EFFORT_TOLERANCE = 1e-3
+_LONGEST_FAULT = 400
 
 
 class ReturnsCheck:
@@ -35,7 +36,17 @@ class ReturnsCheck:
         means = self._measured("means", returns.means, self.description.signed)
         fired = self._fired(returns.pulses)
         observed = Returns() if self.allocation.kind == "pulses" else self._observed(returns)
-        return replace(observed, means=means, pulses=fired, **self._scatter(returns))
+        return replace(
+            observed,
+            means=means,
+            pulses=fired,
+            cut_samples=int(returns.cut_samples),
+            cut_pulses=int(returns.cut_pulses),
+            fault="".join(
+                each if each.isprintable() else " " for each in returns.fault[:_LONGEST_FAULT]
+            ),
+            **self._scatter(returns),
+        )
 
     def _scatter(self, returns: Returns) -> dict[str, Any]:
         scatter = {}

@@ -58,6 +58,7 @@ class LookPlan:
             stage=stage + 1,
             total=len(chosen) * self.burst,
             dither_seed=self.stages,
+            raw=True,
         )
 
     def take(self, allocation: Allocation, returns: Returns) -> tuple[int, Floats | None]:

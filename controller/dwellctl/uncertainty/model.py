@@ -34,6 +34,7 @@ class ErrorModel:
         self._scatter = Scatter(echoes, signed=description.signed, adaptive=adaptive)
         self._watch = ReceiverWatch(description, echoes)
         self._fluctuation: Grid | None = None
+        self._reported = ""
 
     def add_stage(self, fired: Pulses, returns: Returns) -> None:
         """Take in a stage's checked returns, just before the echoes do. The radar is waiting."""
@@ -42,6 +43,7 @@ class ErrorModel:
             for array in (returns.means, returns.deviations, returns.correlations)
         )
         assert means is not None
+        self._reported = self._reported or returns.fault
         fired, self._fluctuation = fired.reshape(-1), None
         if sample := self._scatter.add_stage(fired, means, deviations, correlations):
             self._watch.add_stage(sample, fired, means)
@@ -71,7 +73,8 @@ class ErrorModel:
 
     def fault(self) -> Fault | None:
         """What is wrong with the receiver or its driver, if the returns show it."""
-        return self._watch.fault()
+        found, _, fix = self._reported.partition(": ")
+        return Fault("reported", found, fix or "mend it") if found else self._watch.fault()
 
     def doubts(self) -> list[str]:
         """Why the errors can't be trusted, each with its remedy; empty if they can."""

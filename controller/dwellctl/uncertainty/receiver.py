@@ -25,7 +25,7 @@ _MEAN_SIZE = 0.78
 class Fault:
     """What is wrong with a sensor's returns: a name, what was seen, and what to do about it."""
 
-    name: Literal["zeros", "stuck", "repeated", "sums", "decibels", "clipping"]
+    name: Literal["zeros", "stuck", "repeated", "sums", "decibels", "clipping", "reported"]
     found: str
     fix: str
 

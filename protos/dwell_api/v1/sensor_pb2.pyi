@@ -378,6 +378,7 @@ class Allocation(_message.Message):
     PULSE_INTERVAL_S_FIELD_NUMBER: _builtins.int
     READS_COMPACT_ARRAYS_FIELD_NUMBER: _builtins.int
     READS_SCATTER_FIELD_NUMBER: _builtins.int
+    ALLOWS_CUTS_FIELD_NUMBER: _builtins.int
     instance_id: _builtins.str
     """The instance that the stage is meant for, from Describe or Reserve. A retry names the same
     instance as the first try (text).
@@ -405,6 +406,10 @@ class Allocation(_message.Message):
     """Set if the answer may have compact arrays; see ArrayChunk (flag)."""
     reads_scatter: _builtins.bool
     """Set if the answer may have "deviations" and "correlations"; see Returns (flag)."""
+    allows_cuts: _builtins.bool
+    """Set if the radar may leave interference out of its means, and say so in Returns. A recording
+    does not set it (flag).
+    """
     @_builtins.property
     def arrays(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The arrays that follow, each with the grid's shape (names). There is one of:
@@ -428,10 +433,11 @@ class Allocation(_message.Message):
         pulse_interval_s: _builtins.float | None = ...,
         reads_compact_arrays: _builtins.bool = ...,
         reads_scatter: _builtins.bool = ...,
+        allows_cuts: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_pulse_interval_s", b"_pulse_interval_s", "_sparsity", b"_sparsity", "pulse_interval_s", b"pulse_interval_s", "sparsity", b"sparsity"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_pulse_interval_s", b"_pulse_interval_s", "_sparsity", b"_sparsity", "arrays", b"arrays", "dither_seed", b"dither_seed", "instance_id", b"instance_id", "pulse_interval_s", b"pulse_interval_s", "reads_compact_arrays", b"reads_compact_arrays", "reads_scatter", b"reads_scatter", "run_id", b"run_id", "sparsity", b"sparsity", "stage", b"stage", "total", b"total"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_pulse_interval_s", b"_pulse_interval_s", "_sparsity", b"_sparsity", "allows_cuts", b"allows_cuts", "arrays", b"arrays", "dither_seed", b"dither_seed", "instance_id", b"instance_id", "pulse_interval_s", b"pulse_interval_s", "reads_compact_arrays", b"reads_compact_arrays", "reads_scatter", b"reads_scatter", "run_id", b"run_id", "sparsity", b"sparsity", "stage", b"stage", "total", b"total"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__pulse_interval_s: _TypeAlias = _typing.Literal["pulse_interval_s"]  # noqa: Y015
     _WhichOneofArgType__pulse_interval_s: _TypeAlias = _typing.Literal["_pulse_interval_s", b"_pulse_interval_s"]  # noqa: Y015
@@ -452,6 +458,17 @@ class Returns(_message.Message):
 
     ARRAYS_FIELD_NUMBER: _builtins.int
     PRIORS_FIELD_NUMBER: _builtins.int
+    CUT_SAMPLES_FIELD_NUMBER: _builtins.int
+    CUT_PULSES_FIELD_NUMBER: _builtins.int
+    FAULT_FIELD_NUMBER: _builtins.int
+    cut_samples: _builtins.int
+    """Under `allows_cuts`, the stray samples that were left out of "means" (samples)."""
+    cut_pulses: _builtins.int
+    """Under `allows_cuts`, the jammed pulses that were left out. "pulses" still counts them (pulses)."""
+    fault: _builtins.str
+    """What the raw pulses show to be wrong with the receiver, if anything: what was seen, a colon,
+    and what to do. The run then warns, and trusts none of its errors (text).
+    """
     @_builtins.property
     def arrays(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The arrays that follow, each finite and with the grid's shape (names). From a radar:
@@ -479,10 +496,13 @@ class Returns(_message.Message):
         *,
         arrays: _abc.Iterable[_builtins.str] | None = ...,
         priors: Global___Priors | None = ...,
+        cut_samples: _builtins.int = ...,
+        cut_pulses: _builtins.int = ...,
+        fault: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["priors", b"priors"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "priors", b"priors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "cut_pulses", b"cut_pulses", "cut_samples", b"cut_samples", "fault", b"fault", "priors", b"priors"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

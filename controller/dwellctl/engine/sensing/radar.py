@@ -47,6 +47,7 @@ class RadarSensing(Sensing):
         adaptive = not isinstance(policy, Uniform)
         self._errors = ErrorModel(description, footprint, echoes, adaptive=adaptive)
         self._detector = policy.detector()
+        self._cut_samples = self._cut_pulses = 0
         self.echoes = replace(echoes, fluctuation=self._errors.fluctuation)
         self._allocator = Allocator(
             description, policy, self._front, self._ledger, self.echoes, kind
@@ -85,6 +86,8 @@ class RadarSensing(Sensing):
             fired = self._fired(allocation, returns)
             if returns.pulses is not None:
                 spent = count_pulses(fired, self.footprint.beam)
+            self._cut_samples += returns.cut_samples
+            self._cut_pulses += returns.cut_pulses
             self._errors.add_stage(fired, returns)
             add_stage(self.echoes, fired, self.footprint.grid(returns.means))
             self.policy.observe_echoes(self.echoes)
@@ -110,7 +113,10 @@ class RadarSensing(Sensing):
         return self.echoes.pulses.copy()
 
     def standard_error(self) -> Grid:
-        return self._errors.standard_error()
+        error = self._errors.standard_error()
+        if 0 < self._cut_pulses < self.spent:  # Each cell counts its jammed pulses as fired.
+            error *= (1 - self._cut_pulses / self.spent) ** -0.5
+        return error
 
     def clipped(self) -> Mask | None:
         return self._errors.clipped()
@@ -134,7 +140,16 @@ class RadarSensing(Sensing):
         return [*self._errors.doubts(), *self._errors.warnings(), *self._on_template()]
 
     def notes(self) -> list[str]:
-        return self._errors.notes()
+        return [*self._on_interference(), *self._errors.notes()]
+
+    def _on_interference(self) -> list[str]:
+        samples, pulses = self._cut_samples, self._cut_pulses
+        if not (samples or pulses):
+            return []
+        return [
+            f"The sensor cut {samples:,} stray sample{'s' * (samples != 1)} and {pulses:,} jammed "
+            f"pulse{'s' * (pulses != 1)} as interference, before it averaged."
+        ]
 
     def _on_template(self) -> list[str]:
         if not isinstance(self._detector, PatchDetector):

@@ -1,0 +1,75 @@
+"""Finds what another transmitter has put into a train of pulses: jammed pulses and stray samples.
+
+Powers are pulses x cells. Each train is judged by itself, so a target that comes or moves between
+two dwells is never taken for interference.
+"""
+
+import math
+
+import numpy as np
+
+from dwell_api.model import Mask
+from dwell_api.scatter import Doubles
+
+#: A pulse's level is read from at most this many cells, evenly spread.
+_LEVEL_CELLS = 128
+#: The lower quartile of noise, over its mean.
+_QUARTILE = -math.log(0.75)
+#: A target's own sidelobes lie at least this far under it.
+_SIDELOBES = 100.0
+#: A stray sample must also stand over this many cells on each side, or land would give some.
+_NEIGHBOURS = np.arange(-2, 3)
+
+
+def noise_level(powers: Doubles) -> float:
+    """The mean power of the dim cells; in coarse or thresholded video, the least above zero."""
+    some = _spread_out(powers).ravel()
+    quartile = float(np.partition(some, some.size // 4)[some.size // 4])
+    return quartile / _QUARTILE if quartile > 0 else float(some.min(where=some > 0, initial=np.inf))
+
+
+def jammed_pulses(powers: Doubles, peaks: Doubles, noise: float) -> Mask | None:
+    """The pulses that are raised at every range, by 6 dB or more; None if there is none.
+
+    `peaks` is each pulse's largest power. The level is a geometric mean, which no target sets.
+    """
+    some = _spread_out(powers)
+    levels = np.log(some + _QUARTILE * noise).sum(axis=1) / some.shape[1]
+    least = max(1.0, 10 / math.sqrt(some.shape[1]))
+    if not levels.max() - levels.min() > least:
+        return None
+    live = np.flatnonzero(peaks > 0)
+    quiet = live[np.argsort(levels[live])[(len(live) - 1) // 3]]
+    lifts = levels - levels[quiet]
+    sidelobes = (peaks > _SIDELOBES * np.exp(levels)) & (peaks > peaks[quiet] * np.exp(lifts - 1))
+    jammed = (lifts > least) & ~sidelobes
+    return jammed if jammed.any() else None
+
+
+def cut_strays(powers: Doubles, peak: float, noise: float) -> tuple[Doubles, int]:
+    """The powers with each stray sample replaced by its cell's mean without it, and how many were.
+
+    It is an ordered-statistic test against the cell's other pulses. A sample of a lone Swerling II
+    target fails it once in 10,000 at three pulses, in 30,000 at six, and in a million at sixteen.
+    """
+    count = len(powers)
+    if count < 3 or not peak > (ratio := 16 + 600 / (count - 1) ** 2) * noise:
+        return powers, 0
+    rank, tops = math.ceil(0.75 * (count - 1)) - 1, powers.max(axis=0)
+    cells = np.flatnonzero(tops > ratio * noise)
+    cells = cells[tops[cells] > ratio * np.sort(powers[:, cells], axis=0)[rank]]
+    if not cells.size:
+        return powers, 0
+    near = powers.take(cells[:, None] + _NEIGHBOURS, axis=1, mode="clip")
+    usual, trains = np.sort(near, axis=0)[rank].max(axis=1), powers[:, cells]
+    # A sea spike or a glint rises and falls over several pulses.
+    padded = np.pad(trains, ((1, 1), (0, 0)), "reflect")
+    usual = np.maximum(np.maximum(usual, noise), (padded[:-2] + padded[2:]) / 2)
+    strays = trains > ratio * usual
+    cut = powers.copy()
+    cut[:, cells] = np.where(strays, trains.mean(axis=0, where=~strays), trains)
+    return cut, int(strays.sum())
+
+
+def _spread_out(powers: Doubles) -> Doubles:
+    return powers[:, :: -(-powers.shape[1] // _LEVEL_CELLS)]

@@ -1,0 +1,195 @@
+"""Names the faults of a receiver that show only in its raw pulses, which the controller never sees.
+
+A fault is one line: what was seen, a colon, and what to do. Pulses are rows, and cells columns.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dwell_api.scatter import Doubles, power_of
+
+#: Faults of the whole receiver are judged on a run's first beams, by this many pulses and cells.
+_BEAMS, _PULSES, _CELLS = 8, 16, 128
+#: The first calls whose mean powers are compared, and the brightest samples that are kept.
+_CALLS, _BRIGHTEST = 24, 1024
+#: A pulse that has so many cells above zero is not all zeros the next time by chance.
+_FILLED = 16
+#: The log-odds against chance that a fault needs.
+_SURPRISE = 8.0
+#: Over the noise, a cell is bright from the first of these, and dark up to the second.
+_BRIGHT, _DARK = 10.0, 3.0
+
+_BLANK = (
+    "some pulses are all zeros, which lowers every mean: find where the driver drops them, and "
+    "return only the rows that were filled"
+)
+_WRAPPED = (
+    "the samples gather at zero and at full scale, as when signed I and Q are read as unsigned: "
+    "read them as signed, such as int16 and not uint16"
+)
+_STALE = (
+    "a call's first pulses belong to the call before, as from a stale buffer or an antenna that is "
+    "still moving: flush the buffer, and let the antenna settle, before firing"
+)
+_LEVELLED = (
+    "every call has the same mean power, as under automatic gain control (AGC) or normalising: "
+    "fix the gain, or undo it in the driver"
+)
+_OFFSET = (
+    "I and Q have a DC offset, the same at every range, which adds to each cell's power: subtract "
+    "it, or the converter's mid-scale"
+)
+_LOGARITHMIC = (
+    "the pulses have a long tail downwards, as log video or decibels do and power does not: "
+    "convert each sample to linear power, 10 ** (dB / 10)"
+)
+
+
+class ReceiverWatch:
+    """Follows the calls of one run, keeping little of each. `clips` if saturation is declared."""
+
+    def __init__(self, run_id: str, *, clips: bool) -> None:
+        self.run_id, self._clips = run_id, clips
+        self._fault, self._news, self._ties = "", False, 1.0
+        self._trains: dict[int, NDArray[Any]] = {}
+        self._calls: list[tuple[float, float]] = []
+        self._blank: set[int] = set()
+        self._filled: set[int] = set()
+        self._top, self._brightest = 0.0, list[NDArray[Any]]()
+        self._beam, self._last = -1, np.empty((0, 0))
+        self._suspects, self._lag = 0, 0.0
+
+    def add(self, beam: int, samples: NDArray[Any], powers: Doubles, peaks: Doubles) -> None:
+        """Take what one call returned: I/Q or power, its power, and each pulse's largest."""
+        if not peaks.all():
+            self._blank.add(beam)
+        if np.count_nonzero(powers[peaks.argmax()]) >= _FILLED:
+            self._filled.add(beam)
+        train = self._trains.get(beam)
+        if len(self._trains) < _BEAMS if train is None else len(train) < _PULSES:
+            some = samples[:_PULSES, :: -(-samples.shape[1] // _CELLS)]
+            self._trains[beam] = np.concatenate([some] if train is None else [train, some])
+            self._news = True
+        if len(self._calls) < _CALLS and (mean := float(powers.mean())) > 0:
+            # One pulse shows no scatter, and is allowed only that of rounding.
+            variance = float((powers[:_PULSES] / mean).var(axis=0).mean()) / powers.size
+            self._calls.append((mean, mean * max(math.sqrt(variance), 2e-5)))
+        # A sample with I or Q at full scale has at least half of the largest power.
+        if (peak := float(peaks.max())) > 0.49 * self._top and not self._clips:
+            self._top = max(self._top, peak)
+            self._brightest.append(samples[powers > 0.49 * self._top][:_BRIGHTEST])
+
+    def follow(self, beam: int, powers: Doubles, noise: float) -> None:
+        """Look in a call's unjammed pulses for those of the call before."""
+        last, moved = self._last, beam != self._beam
+        self._beam, self._last = beam, powers[-_PULSES:].copy()
+        if last.shape[1] != powers.shape[1]:
+            return
+        same = (last == powers[0]).all(axis=1)
+        if same.any() and not same.all() and np.unique(powers[0]).size >= _FILLED:
+            self._lag = math.inf
+        if not moved or len(powers) < 2:
+            return
+        # A target that the last beam held, and that leaves this one after its first few pulses.
+        cells = np.flatnonzero(last[-1] > _BRIGHT * noise)
+        self._suspects += cells.size
+        if cells.size and (cells := cells[powers[0, cells] > _BRIGHT * noise]).size:
+            sums = np.cumsum(powers[: 4 * _PULSES, cells], axis=0)
+            early = np.arange(1, len(sums))[:, None]
+            late = len(sums) - early
+            heads, tails = sums[:-1] / early, np.maximum((sums[-1] - sums[:-1]) / late, noise)
+            # Pulses may be correlated, so no tail counts for more than four looks.
+            looks = np.minimum(late, 4)
+            surprise = looks * np.log1p(heads / (looks * tails))
+            self._lag = max(self._lag, surprise.max(where=tails < _DARK * noise, initial=0))
+
+    def fault(self) -> str:
+        """The first fault that the run has shown, or "". Any other may only follow from it."""
+        if not self._fault and self._trains:
+            self._fault = (
+                (_BLANK if self._blank & self._filled else "")
+                or (self._of_trains() if self._news else "")
+                or (_STALE if self._lag > _SURPRISE + math.log(self._suspects + 1) else "")
+                or self._of_gain()
+                or self._of_ceiling()
+            )
+        return self._fault
+
+    def _of_trains(self) -> str:
+        self._news, trains = False, list(self._trains.values())
+        samples = np.concatenate([train.ravel() for train in trains])
+        steps = np.concatenate([(train[1:] - train[:-1]).ravel() for train in trains])
+        # Where nothing varies, as in a mock with no noise, ties and constants say nothing.
+        self._ties = float(np.mean(steps == 0)) if steps.size else 1.0
+        if _is_wrapped(power_of(samples)):
+            return _WRAPPED
+        if np.iscomplexobj(samples):
+            return _OFFSET if _is_offset(samples, steps) else ""
+        clipped = np.mean(samples == samples.max()) > 0.05
+        return _LOGARITHMIC if self._ties < 0.5 and not clipped and _leans_down(trains) else ""
+
+    def _of_gain(self) -> str:
+        """Sound calls agree to a tenth of their standard error one time in eighteen."""
+        means, errors = np.reshape(self._calls, (-1, 2)).T
+        same = np.abs(np.diff(means)) < 0.1 * errors[1:]
+        return _LEVELLED if self._ties < 0.5 and same.size >= 6 and same.mean() > 0.75 else ""
+
+    def _of_ceiling(self) -> str:
+        """The largest of many values stands alone, unless it is a ceiling or they are coarse."""
+        if not self._brightest:
+            return ""
+        samples = np.concatenate(self._brightest)
+        samples = samples[power_of(samples) > 0.49 * self._top][-_BRIGHTEST:]
+        self._brightest = [samples]
+        rails = [("power", power_of(samples))]
+        if np.iscomplexobj(samples):
+            parts = np.concatenate([samples.real, samples.imag])
+            rails = [("I or Q", parts), ("I or Q", -parts), *rails]
+        for name, values in rails if self._ties < 0.5 and samples.size else ():
+            # Single precision, since a limiter's power is constant only to its rounding.
+            counts = np.unique((values / np.abs(values).max()).astype("f4"), return_counts=True)[1]
+            crowded = counts[-1] >= 4 * (counts[-2] if len(counts) > 1 else 1)
+            if (
+                crowded
+                and values.max() > 0
+                and self._ties ** (counts[-1] - 1) < math.exp(-_SURPRISE)
+            ):
+                return (
+                    f"{name} is often exactly {values.max():g} and never more, as when a receiver "
+                    "saturates and clips: lower the gain, or declare the power at which it clips "
+                    "as Limits.saturation"
+                )
+        return ""
+
+
+def _is_wrapped(powers: Doubles) -> bool:
+    """Whether neither, one or both of I and Q are near full scale, and seldom between."""
+    halves = 2 * powers / powers.max()
+    shares = [np.mean(np.abs(halves - count) < 0.15) for count in range(3)]
+    return bool(min(shares) > 0.1 and sum(shares) > 0.8 and np.unique(powers).size > _FILLED)
+
+
+def _is_offset(samples: NDArray[Any], steps: NDArray[Any]) -> bool:
+    """Whether most samples are noise about one point, half the noise's amplitude from zero."""
+    if steps.size < _CELLS:
+        return False
+    centre = complex(np.median(samples.real), np.median(samples.imag))
+    spread = np.median(power_of(samples - centre))
+    return bool(0 < spread < min(np.median(power_of(steps)), 3 * abs(centre) ** 2))
+
+
+def _leans_down(trains: list[Doubles]) -> bool:
+    """Whether a cell's pulses are skewed downwards. Those of any linear power are not."""
+    skews = [np.empty(0)]
+    for train in trains:
+        if len(train) > 2:
+            departures = train - train.mean(axis=0)
+            departures -= np.median(departures, axis=1, keepdims=True)
+            departures -= departures.mean(axis=0)
+            sizes = departures.std(axis=0)
+            skews.append(np.mean((departures[:, sizes > 0] / sizes[sizes > 0]) ** 3, axis=0))
+    every = np.concatenate(skews)
+    return every.size > _FILLED and every.mean() < -max(0.1, 5 * every.std() / every.size**0.5)
