@@ -43,6 +43,7 @@ nav:
       - how-to/settings-file.md
       - how-to/coastline-prior.md
       - how-to/integration-tests.md
+      - how-to/own-policy.md
       - how-to/deploy.md
       - how-to/studies.md
   - Explanations:

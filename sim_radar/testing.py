@@ -1,4 +1,4 @@
-"""pytest fixtures that start a simulator and a controller as real processes.
+"""pytest fixtures that start a simulator and a controller as real processes, and helpers.
 
 Add `pytest_plugins = ["sim_radar.testing"]` to the top conftest.py, or import the fixtures by name
 into a test module; `controller` needs `simulator` to be imported too.
@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from sim_radar import processes
+from sim_radar.policy_checks import check_policy
 from sim_radar.processes import ServerProcess
 from sim_radar.scenes.tank_field import tank_field
 from sim_radar.sensors.looks import record_looks
@@ -21,6 +22,7 @@ from sim_radar.sensors.tally import read_tally
 
 __all__ = [
     "ServerProcess",
+    "check_policy",
     "controller",
     "read_tally",
     "record_looks",

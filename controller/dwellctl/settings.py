@@ -3,6 +3,7 @@
 import math
 import os
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -25,7 +26,9 @@ class Settings:
     """How to spend a budget. None means "work it out". Names are taken in any case.
 
     Attributes:
-        policy: The policy's name, or "auto" for the one that suits the sensor.
+        policy: The policy's name, or "auto" for the one that suits the sensor. Your own is a
+            function of a `PolicyState` or a `StatefulPolicy`: give the object, FILE.py:NAME,
+            MODULE:NAME, or the name of an entry point in the group `dwellctl.policies`.
         stages: How many stages (T).
         pulses: The budget, as average pulses (or effort) a cell; 3 if `seconds` is not given.
         seconds: The budget as radar time, for a sensor that declares its pulse rate.
@@ -54,7 +57,7 @@ class Settings:
         keep_sidelobes: Have CFAR list the peaks that a stronger target's sidelobes could explain.
     """
 
-    policy: str = "olfc"
+    policy: str | Callable[..., Any] = "olfc"
     stages: int = 5
     pulses: float | None = None
     seconds: float | None = None
@@ -85,7 +88,11 @@ class Settings:
 
     def _put_in_one_form(self) -> None:
         put = partial(object.__setattr__, self)
-        for name in ("policy", "send", "loss", "effort_function", "name", "schedule"):
+        if isinstance(self.policy, str):
+            put("policy", policy_names(self.policy))
+        elif not callable(self.policy):
+            _refuse("policy", self.policy, "text, or a function of a PolicyState")
+        for name in ("send", "loss", "effort_function", "name", "schedule"):
             value = getattr(self, name)
             if not isinstance(value, str) and not (value is getattr(Settings, name) is None):
                 _refuse(name, value, "text")
@@ -140,6 +147,11 @@ class Settings:
                 raise InputError(
                     "the prior map must hold chances from 0 to 1, some above 0: rescale it"
                 )
+
+
+def policy_names(text: str) -> str:
+    """Names with commas between, in lower case, but for those of code: MODULE:NAME or a file."""
+    return ",".join(name if ":" in name else name.lower() for name in text.split(",")).strip()
 
 
 def parse_size(size: object) -> tuple[int, int]:

@@ -50,7 +50,7 @@ class GaussianStudy:
     def trials_a_job(self) -> int:
         """How many trials make a job of a handy size."""
         slow = {"rollout": 1e5}
-        work = sum(run.stages * (self.cells + slow.get(run.policy, 5e3)) for run in self.runs)
+        work = sum(run.stages * (self.cells + slow.get(str(run.policy), 5e3)) for run in self.runs)
         return max(int(_JOB_SIZE / work), 1)
 
     @cached_property

@@ -3,6 +3,7 @@
 import argparse
 import logging
 import sys
+import traceback
 from collections.abc import Callable
 
 from dwell_api.errors import DwellError
@@ -41,6 +42,8 @@ def drive(
         driver = RunDriver(session, sensor, progress, quick_progress=True)
         with on_stop_signals(driver.interrupt) as caught:
             summary = driver.run_aside()
+    if driver.cause is not None:
+        traceback.print_exception(driver.cause)
     if summary.state is not RunState.COMPLETED:
         if UNCONFIRMED in summary.message:  # Writing a large image must not delay this.
             say(f"warning: {summary.message[summary.message.index(UNCONFIRMED) :]}")
@@ -87,6 +90,8 @@ def conclude(
             line += f", and {summary.message}"
         if summary.state.resumable and summary.message != NO_RETURNS:
             resume = ["dwellctl", "resume", *where]
+            if ":" in summary.policy and "--sensor" in where:
+                resume += ["--policy", summary.policy]
             for name in ("tls_ca", "tls_cert", "tls_key", "stage_timeout"):
                 if (value := getattr(args, name)) is not None:
                     resume += [f"--{name.replace('_', '-')}", str(value)]

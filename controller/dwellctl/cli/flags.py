@@ -147,7 +147,8 @@ def _texts(action: argparse.Action, value: object, file: Path) -> Iterator[str]:
         if isinstance(item, str):
             # A flag that has a built-in file for no value takes a built-in's name as well.
             built_in = action.nargs == "?" and re.fullmatch(r"[\w-]+", item)
-            yield _beside(file, item) if is_path and not built_in else item
+            code = action.dest == "policy" and ".py:" in item
+            yield _beside(file, item) if code or (is_path and not built_in) else item
         elif not is_path and (type(item) is int or (type(item) is float and action.type)):
             yield str(item).removesuffix(".0")
         else:

@@ -11,13 +11,14 @@ from dwellctl.cli.model_options import checked_by, read_schedule
 from dwellctl.links.link import DEFAULT_PATIENCE_S
 from dwellctl.model.effort import EFFORT_CHOICES, parse_effort_function
 from dwellctl.model.losses import DECIBELS, LOSS_CHOICES, parse_loss
-from dwellctl.policies.registry import AUTO, POLICIES, find_policy
+from dwellctl.policies.registry import AUTO, POLICIES, check_name
 from dwellctl.settings import (
     DEFAULT_FALSE_ALARM,
     DEFAULT_PULSES,
     DEFAULT_SPARSITY,
     Settings,
     parse_size,
+    policy_names,
 )
 
 
@@ -27,10 +28,10 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add(
         "--policy",
-        type=checked_by(_check_policies),
+        type=policy_argument,
         metavar="NAME",
-        help=f"{', '.join(POLICIES)}, or {AUTO} for the one that suits the sensor "
-        f"(default: {Settings.policy})",
+        help=f"{', '.join(POLICIES)}; {AUTO} for the one that suits the sensor; or your own, "
+        f"as FILE.py:NAME or MODULE:NAME (default: {Settings.policy})",
     )
     add("--stages", type=int, metavar="N", help=f"how many stages (default: {Settings.stages})")
     either = group.add_mutually_exclusive_group().add_argument
@@ -183,11 +184,12 @@ def refuse_sensor_timing(args: argparse.Namespace) -> None:
         )
 
 
-def _check_policies(names: str) -> None:
+def policy_argument(text: str) -> str:
     """Refuse a name that no command knows. Studies take several, and the oracle."""
-    for name in map(str.strip, names.split(",")):
-        if name not in (*POLICIES, AUTO, "oracle"):
-            find_policy(name)
+    for name in map(str.strip, (names := policy_names(text)).split(",")):
+        if name != "oracle":
+            check_name(name)
+    return names
 
 
 def _size(text: str) -> tuple[int, int]:

@@ -16,10 +16,11 @@ from dwell_api.v1.sensor_pb2_grpc import SensorServiceStub
 from dwellctl.conformance import returns_rules, service_rules, stage_rules
 from dwellctl.conformance.probe import CALL_TIMEOUT_S, Probe
 from dwellctl.conformance.rule import Finding, Rule, Verdict, describe_error, require
-from dwellctl.links.link import SensorClient, SensorError
+from dwellctl.links.link import IN_PROCESS, SensorClient, SensorError
 
 DESCRIPTION_TIMEOUT_S = 120.0
 _FIRING_RULES = (*stage_rules.RULES, *returns_rules.RULES)
+_SERVER_RULES = ("restart", "health", "reflection")
 #: A call that ends so was failed by the driver, whichever rule made it.
 _DRIVER_FIXES = {
     StatusCode.ABORTED: "mend the driver, which failed in this stage: the sensor's log has why",
@@ -37,6 +38,14 @@ class Outcome:
     detail: str = ""
     fix: str = ""
 
+    def __str__(self) -> str:
+        lines = [f"{self.verdict:<5} {self.name:<19} {self.rule}"]
+        if self.detail:
+            lines.append(f"{'':<26}{'found: ' if self.fix else ''}{self.detail}")
+        if self.fix:
+            lines.append(f"{'':<26}fix: {self.fix}")
+        return "\n".join(lines)
+
 
 class Checker:
     """Checks one sensor. Making one fires nothing, and raises SensorError if it can't be checked.
@@ -51,7 +60,7 @@ class Checker:
         channel: grpc.Channel,
         former_instance: str | None = None,
     ) -> None:
-        self._former_instance = former_instance
+        self._former_instance, self._served = former_instance, sensor.address != IN_PROCESS
         self.probe: Probe | None = None
         self._fault = ""
         try:
@@ -102,6 +111,8 @@ class Checker:
             if rule in _FIRING_RULES:
                 dry = "" if fire else "a dry run sends no stage"
                 reason = self._reason_to_skip(rule) or dry or reason
+            if not self._served and rule.name in _SERVER_RULES:
+                reason = "it is in this process, with no server"
             if reason:
                 found.append(Outcome(rule.name, "skip", rule.text, reason))
             else:

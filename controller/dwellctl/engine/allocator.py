@@ -12,6 +12,7 @@ from dwellctl.engine.dwell import DwellFrontEnd
 from dwellctl.engine.ledger import Ledger
 from dwellctl.grids import Echoes, Grid, Pulses
 from dwellctl.policies.base import Decision, Policy
+from dwellctl.policies.own.adapter import Wish
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,8 @@ class Allocator:
         self, plan: Decision, wanted: int, stages_left: int, seed: int
     ) -> tuple[int, dict[str, Any]]:
         """An allocation's total and arrays, as near to `wanted` pulses as the limits allow."""
+        if isinstance(plan, Wish):
+            return self._as_wished(plan, seed)
         policy, footprint, ledger = self.policy, self.front.footprint, self.ledger
         bounds = ledger.bound(wanted, stages_left, self.echoes.pulses, seed, plan.levels)
         total, floor, ceiling = bounds.total, bounds.floor, bounds.ceiling
@@ -83,6 +86,19 @@ class Allocator:
             "floor": missed if count(missed) <= left else less(allocation.floor),
             "ceiling": missed if ledger.move else less(allocation.ceiling),
         }
+
+    def _as_wished(self, wish: Wish, seed: int) -> tuple[int, dict[str, Any]]:
+        """A user's own pulses. Under dwell, the floor and the ceiling hold the radar to them."""
+        footprint = self.front.footprint
+        weights, bounds = self.ledger.grant(
+            footprint.to_blocks(wish.effort), self.echoes.pulses, seed
+        )
+        weights = footprint.to_cells(weights)
+        pulses = self.front.round(weights, bounds.total, bounds.floor, bounds.ceiling, seed)
+        cells = footprint.to_cells(pulses)
+        if self.kind == "pulses":
+            return bounds.total, {"pulses": cells}
+        return bounds.total, {"effort": cells.astype(np.float32), "floor": cells, "ceiling": cells}
 
     def _leave_time_to_move(
         self, weights: Floats, time: int, stages_left: int, seed: int, levels: bool

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dwell_api.errors import InputError
-from dwell_api.model import MAX_PULSES_PER_CELL, Description
+from dwell_api.model import MAX_PULSES_PER_CELL, Description, Floats
 from dwellctl.engine.rounding import level_up
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Pulses
@@ -139,6 +139,26 @@ class Ledger:
             room = self._everywhere(MAX_PULSES_PER_CELL) if ceiling is None else ceiling
             floor = level_up(self._blocks(have) // burst, levelled, room, seed)
         return Bounds(total * burst, self._in_pulses(floor), self._in_pulses(ceiling))
+
+    def grant(self, wished: Floats, have: Pulses, seed: int) -> tuple[Floats, Bounds]:
+        """Cut the pulses `wished` on each block down to the limits, adding only the run's floor.
+
+        Returns the weights of what falls beyond that floor, and the stage's bounds.
+        """
+        burst, room = self.burst, self._room(1)
+        room = self._everywhere(MAX_PULSES_PER_CELL // burst) if room is None else room
+        owed = self._owed(have)
+        payable = np.minimum(owed, room)
+        wished = np.maximum(wished / burst, payable)
+        allowed = np.minimum(wished, room, dtype=np.float64)
+        # The beam moves at most once a block, and at most once a burst.
+        visits = math.ceil(self.move * np.count_nonzero(wished))
+        left = max((self.left - visits) // burst, self.left // (burst + math.ceil(self.move)))
+        most = min(self.stage_cap // burst, max(left - _sum(owed), 0) + _sum(payable), left)
+        total = min(round(float(allowed.sum())), most)
+        floor = level_up(self._blocks(have) // burst, min(_sum(payable), total), payable, seed)
+        ceiling = np.ceil(allowed).astype(np.uint32)
+        return wished - payable, Bounds(total * burst, *map(self._in_pulses, (floor, ceiling)))
 
     def least_time(self, have: Pulses) -> int:
         """The shortest stage worth sending, in pulses: one visit, or all that the floor is owed."""

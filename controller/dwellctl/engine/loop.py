@@ -21,7 +21,8 @@ from dwellctl.grids import Grid, Pulses
 from dwellctl.imaging.priors import estimate_priors
 from dwellctl.policies.base import Decision, Policy, Problem
 from dwellctl.policies.bayesian import BayesianPolicy, Observation
-from dwellctl.policies.registry import AUTO, find_policy
+from dwellctl.policies.own.adapter import OwnPolicy, Wish
+from dwellctl.policies.registry import AUTO, find_policy, name_of
 from dwellctl.settings import Settings
 
 __all__ = ["Loop", "StageRecord"]
@@ -35,7 +36,8 @@ class Loop:
         settings: How to spend the budget.
         run_id: Copied into each allocation.
         policy: Makes a policy in place of the named one, as studies do for the oracle.
-        chosen: What `auto` stands for, if an earlier go at this run has settled that.
+        chosen: The policy that runs, if an earlier go has settled what `auto` stands for, or
+            another is to follow the user's own.
 
     Raises:
         InputError: If the request can't be met.
@@ -53,9 +55,11 @@ class Loop:
         self.description, self.settings, self.run_id = description, settings, run_id
         footprint = self.footprint = Footprint(description)
         self._suited, self._reason = suited_policy(description, footprint)
-        if settings.policy == AUTO:
-            settings = replace(settings, policy=chosen or self._suited)
-        make_policy = policy or find_policy(settings.policy)
+        wanted = chosen or (self._suited if self._auto else settings.policy)
+        #: The policy that runs, never "auto".
+        self.policy_name = name_of(wanted)
+        make_policy = policy or find_policy(wanted)
+        settings = replace(settings, policy=self.policy_name)
         self.budget = compute_budget(description, settings, footprint)
         self.problem = pose_problem(description, settings, footprint, self.budget)
         self.priors = self.problem.priors
@@ -98,6 +102,8 @@ class Loop:
         """Take a recorded allocation as the next stage's, in place of deciding."""
         if allocation.stage != self.stage + 1:
             raise DwellError(f"stage {allocation.stage} is out of turn: {self.stage + 1} is next")
+        if isinstance(self.policy, OwnPolicy) and not (self._pending or self.done):
+            self.policy.catch_up(self.stage, self._sensing.left * self.footprint.cells_a_pulse)
         self._pending, self._checked, self.done, self.stopped_early = allocation, None, False, False
 
     def adopt_remainder(self, allocation: Allocation, returns: Returns) -> bool:
@@ -202,12 +208,12 @@ class Loop:
             *(advice.on_coverage(sensing, self.unobserved_fraction()) if self.done else ()),
             *advice.on_priors(sensing, self.records, self.priors),
             *([advice.PRIORS_REFUSED] if self._priors_refused else ()),
-            *(self._on_policy() if self._suited == "olfc-search" and not self._auto else ()),
+            *(self._on_policy() if self._ill_suited else ()),
         ]
 
     def notes(self) -> list[str]:
         """What is good to know, and needs no action."""
-        quiet = self._auto or self._suited != "olfc-search"
+        quiet = not self._ill_suited
         single = [advice.NOTHING_TO_ADAPT] if self.footprint.blocks == 1 else []
         policy = self._on_policy() if quiet else []
         return [*policy, *single, *self._sensing.notes(), *self.policy.notes()]
@@ -216,10 +222,16 @@ class Loop:
     def _auto(self) -> bool:
         return self.settings.policy == AUTO
 
+    @property
+    def _ill_suited(self) -> bool:
+        return self._suited == "olfc-search" and self.settings.policy == Settings.policy
+
     def _on_policy(self) -> list[str]:
-        name = self.problem.settings.policy
+        name, first = self.policy_name, name_of(self.settings.policy)
         if self._auto:
             return [f"auto chose {name}, since {self._reason}."]
+        if name != first:
+            return [f"The run began under the policy {first}, and went on under {name}."]
         if name != Settings.policy or name == self._suited:
             return []
         return [
@@ -260,7 +272,8 @@ class Loop:
 
     def _allocate(self, plan: Decision) -> Allocation:
         stages_left, left = self.settings.stages - self.stage, self._sensing.left
-        total = left if stages_left == 1 else min(plan.total / self.footprint.cells_a_pulse, left)
+        all_that_is_left = stages_left == 1 and not isinstance(plan, Wish)
+        total = left if all_that_is_left else min(plan.total / self.footprint.cells_a_pulse, left)
         seed = scramble(self.settings.seed, self.stage)[0]
         total, grids = self._sensing.orders(plan, total, stages_left, seed)
         rate = self.description.limits.pulse_rate_hz

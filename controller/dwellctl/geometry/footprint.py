@@ -15,6 +15,7 @@ class Footprint:
 
     Attributes:
         geometry: The grid, with a line as one row.
+        sensor_shape: Its shape as the sensor gives it.
         usable: The cells that may be lit and have data; None if all.
         open_blocks: The blocks that hold such a cell; None if all.
         cells: How many cells are usable.
@@ -22,6 +23,7 @@ class Footprint:
     """
 
     def __init__(self, description: Description) -> None:
+        self.sensor_shape = tuple(description.shape)
         self.shape = (1, *description.shape)[-2], description.shape[-1]
         self.beam = description.limits.beam
         self.geometry = Geometry(self.shape, self.beam, description.axes)

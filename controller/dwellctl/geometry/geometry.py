@@ -1,6 +1,11 @@
 """The one account of a grid: which cells a pulse lights, which axes wrap, and where a cell lies."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from dwell_api.model import Axis
 from dwellctl.geometry.scale import Scale
@@ -57,6 +62,18 @@ class Geometry:
             if scale and scale.kind == "azimuth" and scale.degrees:
                 places.setdefault("azimuth_deg", scale.at(at) * scale.degrees)
         return places
+
+    def by_beam(self, grid: NDArray[Any]) -> NDArray[Any]:
+        """A grid as beams x cells of a beam, both in C order. A beam cut by an edge gets zeros."""
+        sides = [min(pair) for pair in zip(self.beam, self.shape, strict=True)]
+        grid = np.pad(
+            grid, [(0, -cells % side) for cells, side in zip(self.shape, sides, strict=True)]
+        )
+        grid = grid.reshape(
+            [size for pair in zip(self.block_shape, sides, strict=True) for size in pair]
+        )
+        beams_first = [*range(0, grid.ndim, 2), *range(1, grid.ndim, 2)]
+        return grid.transpose(beams_first).reshape(-1, math.prod(sides))
 
     def _lit_line(self) -> int | None:
         """The axis along which the beam is a line. A velocity axis is lit with any beam."""

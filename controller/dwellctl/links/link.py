@@ -25,6 +25,8 @@ Code = grpc.StatusCode
 Answer = TypeVar("Answer")
 
 DEFAULT_PATIENCE_S = 30.0
+#: What stands for the address of a `Sensor` object.
+IN_PROCESS = "this process"
 #: How long a sensor has to answer a call that fires nothing, unless a stage gets less.
 CALL_TIMEOUT_S = 10.0
 #: The deadline of a stage when neither the sensor nor the user says how long it may take.
@@ -96,6 +98,13 @@ class SensorClient:
         self.tls = tls
         self.stage_timeout_s = stage_timeout_s
         self.patience_s = patience_s
+
+    def open_channel(self) -> grpc.Channel:
+        """A new connection."""
+        return open_channel(self.address, self.tls)
+
+    def leave(self, run_id: str, *, pending: bool) -> None:
+        """Note that a run has stopped, and whether it may come back for a stage's returns."""
 
     def describe(self, max_cells: int = MAX_CELLS) -> Description:
         """Ask the sensor what it is. A larger grid is refused before any array is read."""
@@ -321,7 +330,7 @@ class Link:
             self.probe().code()
 
     def _connect(self) -> None:
-        self._channel = open_channel(self._sensor.address, self._sensor.tls)
+        self._channel = self._sensor.open_channel()
         self._stub = SensorServiceStub(self._channel)
         self._pace = Pace()
         self._idle_call = None

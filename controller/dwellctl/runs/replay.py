@@ -1,14 +1,19 @@
 """Rebuild a run from its file, without a sensor."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
+from typing import cast
 
 import numpy as np
 
 from dwell_api.errors import DwellError, InputError
-from dwell_api.model import Allocation, Returns
+from dwell_api.model import Allocation, Kind, Returns
 from dwellctl.engine.loop import Loop
+from dwellctl.policies.base import Policy, Problem
+from dwellctl.policies.own.adapter import PolicyError
+from dwellctl.policies.own.state import Rule
+from dwellctl.policies.registry import find_policy, is_own, name_of, own_policy
 from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.summary import RunState, StageSummary
 
@@ -35,13 +40,25 @@ class Replay:
         differences: With `verify`, the recomputed decisions so far that differ.
     """
 
-    def __init__(self, file: RunFile, *, verify: bool = False) -> None:
+    def __init__(
+        self, file: RunFile, *, verify: bool = False, policy: str | Rule | None = None
+    ) -> None:
+        """A user's own policy is loaded only if it is given as `policy`, to go on with."""
         self._file = file
         self._verify = verify
         self.refresh()
-        self.loop = Loop(
-            file.description(), file.settings(), file.run_id, chosen=self.summary.policy
-        )
+        settings, name = file.settings(), self.summary.policy
+        if verify and is_own(settings.policy):
+            raise InputError(
+                f"the run's policy, {settings.policy}, is a user's own, and a run file never loads "
+                "code: leave out --verify"
+            )
+        make_policy: Callable[[Problem], Policy] | None = own_policy if is_own(name) else None
+        if policy is not None:
+            name, make_policy = name_of(policy), find_policy(policy)
+        if is_own(settings.policy):
+            settings = replace(settings, send=cast(Kind, self.summary.send))
+        self.loop = Loop(file.description(), settings, file.run_id, make_policy, chosen=name)
         self.allocation: Allocation | None = None
         self.returns: Returns | None = None
         self.differences: list[Difference] = []
@@ -67,6 +84,8 @@ class Replay:
                         self.loop.adopt_remainder(self.allocation, self.returns)
                 if not math.isclose(self.loop.records[-1].spent, stage.pulses, rel_tol=_ROUNDING):
                     raise InputError(f"stage {stage.stage}'s total does not match its returns")
+            except PolicyError:
+                raise
             except DwellError as error:
                 raise InputError(
                     f"{self._file.path} is damaged ({error}): use another copy of the run file"

@@ -1,9 +1,10 @@
 """The loop and its run file together: ask and tell that survive a crash at any moment."""
 
+import dataclasses
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
@@ -14,8 +15,10 @@ from typing import Self
 from dwell_api.errors import InputError
 from dwell_api.model import MAX_STAGES, Allocation, Description, Returns
 from dwellctl.engine.loop import Loop
+from dwellctl.policies.own.state import Rule
+from dwellctl.policies.registry import is_own, is_trusted, name_of
 from dwellctl.runs.file.run_file import ABANDONED, Outcome, RunFile, StorageError
-from dwellctl.runs.replay import rebuild
+from dwellctl.runs.replay import Replay
 from dwellctl.runs.summary import NO_RETURNS, RunState, StageSummary, Summary, new_run_id
 from dwellctl.settings import Settings
 
@@ -82,7 +85,7 @@ class Session:
             state=RunState.QUEUED,
             message="",
             created=time.time(),
-            policy=loop.problem.settings.policy,
+            policy=loop.policy_name,
             send=loop.kind,
             shape=description.shape,
             radar=description.radar,
@@ -91,19 +94,28 @@ class Session:
             warnings=tuple(loop.warnings()),
             notes=tuple(loop.notes()),
         )
+        stored = dataclasses.replace(settings, policy=name_of(settings.policy))
         with ExitStack() as undo:
-            file = RunFile.create(Path(path), description, settings, summary, replace=replace)
+            file = RunFile.create(Path(path), description, stored, summary, replace=replace)
             session = cls(undo.enter_context(file), loop, description)
             undo.pop_all()
         return session
 
     @classmethod
-    def resume(cls, path: str | Path) -> Self:
-        """Open a recorded run where it stopped. It is queued again, if a stage is left."""
+    def resume(
+        cls, path: str | Path, policy: str | Rule | None = None, offered: Collection[str] = ()
+    ) -> Self:
+        """Open a recorded run where it stopped. It is queued again, if a stage is left.
+
+        A run under a user's own policy goes on under `policy`; else under its own, if that is
+        installed or `offered`.
+        """
         with ExitStack() as undo:
             file = undo.enter_context(RunFile.open(path, drive=True))
-            check_resumable(file.summary())
-            session = cls(file, rebuild(file), file.description())
+            check_resumable(summary := file.summary())
+            if policy is None and is_own(summary.policy) and is_trusted(summary.policy, offered):
+                policy = summary.policy
+            session = cls(file, Replay(file, policy=policy).finish(), file.description())
             if session.state is not RunState.COMPLETED:
                 session.set_state(*session.ending() if session.done else (RunState.QUEUED, ""))
             undo.pop_all()
@@ -256,6 +268,7 @@ class Session:
             return
         summary = replace(
             self._summary,
+            policy=self.loop.policy_name,
             state=state,
             message=message,
             unobserved_fraction=None,

@@ -10,9 +10,7 @@ from dwell_api.system import core_count
 from dwellctl.cli.model_options import between
 from dwellctl.files.options import ReadOptions, add_read_options, read_options
 from dwellctl.files.write import to_json
-from dwellctl.policies.registry import AUTO, POLICIES
 from dwellctl.settings import Settings
-from sim_radar.studies.oracle import ORACLE
 from sim_radar.studies.sar import SarStudy
 
 SEVERAL = "--policy also takes oracle, and several names with commas between."
@@ -55,11 +53,7 @@ def add_trials(parser: argparse.ArgumentParser, trials: int | None) -> None:
 
 def each_policy(settings: Settings) -> tuple[Settings, ...]:
     """The settings once for each of the names in `settings.policy`."""
-    names = [name.strip() for name in settings.policy.split(",")]
-    choices = [*POLICIES, AUTO, ORACLE]
-    for name in names:
-        if name not in choices:
-            raise UsageError(f"there is no policy {name!r}: choose from {', '.join(choices)}")
+    names = [name.strip() for name in str(settings.policy).split(",")]
     return tuple(replace(settings, policy=name) for name in names)
 
 

@@ -107,7 +107,7 @@ def gain_against_stages(request: Request) -> Experiment:
             GaussianStudy(model=Model.at(p0, snr), runs=(*runs,), seed=request.scene.seed),
             snr,
             (f"p0 = {p0}, SNR {snr} dB",),
-            tuple(run.policy for run in runs),
+            tuple(str(run.policy) for run in runs),
         )
         for snr, p0 in product((10, 20), _SPARSITIES)
     ]

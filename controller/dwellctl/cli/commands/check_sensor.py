@@ -6,9 +6,9 @@ import json
 import sys
 from collections import Counter
 
-from dwell_api.transport import add_tls_arguments, client_tls_from_arguments, open_channel
+from dwell_api.transport import add_tls_arguments, client_tls_from_arguments
 from dwellctl.cli.model_options import between
-from dwellctl.conformance.checker import Checker, Outcome
+from dwellctl.conformance.checker import Checker
 from dwellctl.links.link import SensorClient
 
 
@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
     tls = client_tls_from_arguments(args)
     sensor = SensorClient(args.address, tls, stage_timeout_s=args.stage_timeout)
     outcomes = []
-    with open_channel(args.address, tls) as channel:
+    with sensor.open_channel() as channel:
         checker = Checker(sensor, channel, args.former_instance)
         print(
             _plan(checker, args.dry_run), file=sys.stderr if args.json else sys.stdout, flush=True
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
         for outcome in checker.run(fire=not args.dry_run):
             outcomes.append(outcome)
             if not args.json:
-                print(_lines(outcome), flush=True)
+                print(outcome, flush=True)
     counts: Counter[str] = Counter(outcome.verdict for outcome in outcomes)
     if args.json:
         report = {
@@ -73,12 +73,3 @@ def _plan(checker: Checker, dry_run: bool) -> str:
         f"{subject} {amount.format(checker.pulses)}, at {cells}; "
         "up to twice that if the sensor fires retries again."
     )
-
-
-def _lines(outcome: Outcome) -> str:
-    lines = [f"{outcome.verdict:<5} {outcome.name:<19} {outcome.rule}"]
-    if outcome.detail:
-        lines.append(f"{'':<26}{'found: ' if outcome.fix else ''}{outcome.detail}")
-    if outcome.fix:
-        lines.append(f"{'':<26}fix: {outcome.fix}")
-    return "\n".join(lines)

@@ -19,6 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     where.add_argument(
         "--controller", metavar="ADDR", help="the served controller that has the run"
     )
+    parser.add_argument(
+        "--policy",
+        type=options.policy_argument,
+        metavar="NAME",
+        help="for a run that had a policy of your own: that policy, or another to go on with",
+    )
     options.add_output(parser, required=False)
     options.add_sensor_timing(parser)
     add_tls_arguments(parser, peer="the sensor or controller")
@@ -39,7 +45,7 @@ def _resume_here(args: argparse.Namespace) -> int:
     from dwellctl.runs.file.run_file import RUN_FILE, RunFile
     from dwellctl.runs.memory import keep_one_heap
     from dwellctl.runs.session import Session, check_resumable
-    from dwellctl.service.driver.sensor_change import check_unchanged
+    from dwellctl.service.driver.sensor_change import check_resumes_on
 
     # The address in a run file is never dialled unasked: the file may be someone else's.
     if args.sensor is None:
@@ -60,15 +66,18 @@ def _resume_here(args: argparse.Namespace) -> int:
         check_resumable(summary)
         folder.check(file.run_id)
         folder.check_not_ahead(file)
-        if not summary.state.final and len(summary.stages) < summary.stages_planned:
-            check_unchanged(file.description(), sensor.describe(), summary.send, sensor.address)
-    return drive(lambda: Session.resume(path), sensor, folder, args)
+        check_resumes_on(sensor, file, args.policy)
+    return drive(lambda: Session.resume(path, args.policy), sensor, folder, args)
 
 
 def _resume_there(args: argparse.Namespace) -> int:
     from dwellctl.cli.remote import connect, print_state
 
     options.refuse_sensor_timing(args)
+    if args.policy is not None:
+        raise UsageError(
+            "a served controller goes on with the run's own policy: leave --policy out"
+        )
     with connect(args) as client:
         if args.out is None:
             print_state(client.resume(args.run), args.json)

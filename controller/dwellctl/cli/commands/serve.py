@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING
 from dwell_api.errors import InputError, UsageError
 from dwell_api.model import MAX_CELLS, MAX_STAGES
 from dwell_api.transport import add_tls_arguments, tls_from_arguments
-from dwellctl.cli.options import add_sensor_timing
+from dwellctl.cli.options import add_sensor_timing, policy_argument
 from dwellctl.links.link import DEFAULT_PATIENCE_S, SensorClient
+from dwellctl.policies.registry import find_policy
 from dwellctl.runs.memory import keep_one_heap
 from dwellctl.service.client.client import DEFAULT_ADDRESS
 from dwellctl.service.messages.run import DIAL_IN
@@ -43,6 +44,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="NAME=ADDR",
         help="a sensor that runs may name; repeat it for more. No other address is ever dialled",
+    )
+    parser.add_argument(
+        "--policy",
+        action="append",
+        default=[],
+        type=policy_argument,
+        metavar="NAME",
+        help="a policy of your own that runs may name, as FILE.py:NAME or MODULE:NAME; repeat it "
+        "for more. No other is loaded, but for installed entry points",
     )
     parser.add_argument(
         "--listen",
@@ -89,6 +99,8 @@ def run(args: argparse.Namespace) -> int:
     keep_one_heap()
     sensors, tls = _sensors(args), tls_from_arguments(args)
     capacity = ServerLimits(**{name: getattr(args, f"max_{name}") for name in _LIMITS})
+    for name in args.policy:
+        find_policy(name)  # A broken one is reported now, not at its first run.
     metrics = None if args.metrics is None else _metrics()
 
     from dwellctl.service.server.controller import Controller
@@ -100,7 +112,7 @@ def run(args: argparse.Namespace) -> int:
     # For each message that it can't parse, gRPC logs a traceback beside the error that we report.
     logging.getLogger("grpc._common").setLevel(logging.CRITICAL)
     with ExitStack() as stack:
-        store = stack.enter_context(Store(args.data))
+        store = stack.enter_context(Store(args.data, args.policy))
         on_change, on_call = (metrics.on_change, metrics.on_call) if metrics else (None, None)
         controller = Controller(store, sensors, capacity, args.stage_timeout, on_change)
         if metrics is not None:

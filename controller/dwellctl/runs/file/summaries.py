@@ -71,7 +71,7 @@ def insert_run(
         (
             *(summary.run_id, summary.created, _text(summary.sensor), summary.state.value),
             *(summary.send, summary.budget, json.dumps(summary.warnings), description, settings),
-            *(summary.policy, json.dumps(summary.notes)),
+            *(_text(summary.policy), json.dumps(summary.notes)),
         ),
     )
 
@@ -80,12 +80,12 @@ def update_run(database: sqlite3.Connection, summary: Summary) -> None:
     """Store the state, and the figures that would take a replay. A final state stays as it is."""
     database.execute(
         "UPDATE run SET state = ?, message = ?, unobserved_fraction = ?, stopped_early = ?,"
-        " warnings = ?, errors_trusted = ?, notes = ?"
+        " warnings = ?, errors_trusted = ?, notes = ?, policy = ?"
         " WHERE state NOT IN ('completed', 'cancelled')",
         (
             *(summary.state.value, _text(summary.message), summary.unobserved_fraction),
             *(summary.stopped_early, json.dumps(summary.warnings)),
-            *(summary.errors_trusted, json.dumps(summary.notes)),
+            *(summary.errors_trusted, json.dumps(summary.notes), _text(summary.policy)),
         ),
     )
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -10,6 +11,7 @@ import grpc
 
 from dwell_api.controller_link import DEFAULT_TIMEOUT_S, ControllerLink
 from dwell_api.controller_link import ControllerError as ControllerError
+from dwell_api.errors import InputError
 from dwell_api.model import Allocation, Description, Kind, Returns
 from dwell_api.transport import Tls
 from dwell_api.v1 import controller_pb2 as pb
@@ -68,7 +70,7 @@ class Client:
         nothing has moved for 15 minutes.
         """
         self._link = ControllerLink(address, tls, timeout_s)
-        self._stub = self._link.stub
+        self._stub, self._where = self._link.stub, (address, tls)
 
     def __enter__(self) -> Self:
         return self
@@ -104,6 +106,11 @@ class Client:
         With a `run_id`, repeating the call gives the same run. Without, the id is random.
         """
         given = vars(settings or Settings())
+        if not isinstance(given["policy"], str):
+            raise InputError(
+                "a served controller takes a policy by name: install yours there as an entry "
+                "point, or give it to 'dwellctl serve --policy'"
+            )
         return decode_run(self._link.start(run_id or new_run_id(), sensor, given))
 
     def get(self, run_id: str) -> Summary:
@@ -173,6 +180,7 @@ class Client:
 
     def result(self, run_id: str) -> "Result":
         """A run's image and maps, from the stages finished so far."""
+        from dwellctl.runs.result import saved_from
         from dwellctl.service.messages.result import decode_result
 
         with self._link.stream(
@@ -181,7 +189,7 @@ class Client:
             run_id=run_id,
             reads_compact_arrays=True,
         ) as messages:
-            return decode_result(messages)
+            return saved_from(decode_result(messages), partial(_download, *self._where, run_id))
 
     def download(self, run_id: str, path: str | os.PathLike[str]) -> None:
         """Save a snapshot of a run's file as `path`, whole or not at all."""
@@ -211,3 +219,8 @@ class Client:
     def lose(self, run_id: str, stage: int) -> Summary:
         """For a sensor that dials in: count a stage as spent, with no returns."""
         return decode_run(self._link.lose(run_id, stage))
+
+
+def _download(address: str, tls: Tls | None, run_id: str, path: Path) -> None:
+    with Client(address, tls=tls) as client:
+        client.download(run_id, path)

@@ -13,15 +13,19 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 
-from dwell_api.errors import DwellError
+from dwell_api.errors import DwellError, InputError
+from dwell_api.sensor import Sensor
 from dwell_api.system import command_line, on_stop_signals
 from dwell_api.transport import Tls
-from dwellctl.links.link import SensorClient
-from dwellctl.runs.file.run_file import RUN_FILE
-from dwellctl.runs.result import Result, result_fields
+from dwellctl.links.in_process import reach
+from dwellctl.links.link import IN_PROCESS, SensorClient
+from dwellctl.policies.registry import is_own
+from dwellctl.runs.file.run_file import RUN_FILE, RunFile
+from dwellctl.runs.result import Result, held, kept_at
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import NO_RETURNS, RunState, Summary, state_words
 from dwellctl.service.driver.run_driver import RunDriver
+from dwellctl.service.driver.sensor_change import check_resumes_on
 from dwellctl.service.signals import fatal_signals
 from dwellctl.settings import Settings
 
@@ -29,42 +33,68 @@ log = logging.getLogger("dwellctl.run")
 
 
 def run(
-    sensor: str,
+    sensor: Sensor | str,
     settings: Settings | None = None,
     *,
     run_file: str | os.PathLike[str] | None = None,
     tls: Tls | None = None,
     on_progress: Callable[[Summary], object] | None = None,
     cancel: threading.Event | None = None,
+    resume: bool = False,
 ) -> Result:
-    """Image a scene through the sensor at HOST:PORT, and return the completed run's result.
+    """Image a scene through a sensor, and return the completed run's result.
 
     Ctrl-C aborts the sensor, as does any stop signal that would end the process, or on another
     thread the main thread's end. A run that stops short keeps its run file, even a temporary one,
     so that it can be resumed, and `Result.load` gives its image so far.
 
     Args:
-        sensor: The sensor's address.
+        sensor: Its address, as HOST:PORT; or a `Sensor` object, for which no socket is opened.
         settings: How to spend the budget.
         run_file: Where to record the run; by default in a temporary folder.
         tls: The files that secure the link.
         on_progress: Called with the run at each stage and change of state, on another thread.
             The radar waits for it. An exception from it stops the run, and is raised here.
         cancel: Set it, from any thread, to abort the sensor and stop the run as Ctrl-C would.
+        resume: Carry on the run in `run_file`, with the settings that it recorded. If it had a
+            policy of your own, give that, or another, in `settings`.
 
     Raises:
         InputError: The request can't be met. Nothing has fired.
         DwellError: The sensor can't be reached, or the run stopped short or was cancelled.
     """
-    client = SensorClient(sensor, tls)
-    description = client.describe()
-    with ExitStack() as tidy:
-        if run_file is None:
-            run_file = Path(tempfile.mkdtemp(prefix="dwellctl-"), RUN_FILE)
-            tidy.callback(shutil.rmtree, run_file.parent)
-        path = Path(run_file)
-        session = Session.create(path, description, settings or Settings(), sensor=sensor)
-        on_success = tidy.pop_all()
+    with reach(sensor, tls) as client:
+        if resume:
+            if run_file is None:
+                raise InputError("there is no run to resume: give its run_file")
+            with RunFile.open(Path(run_file)) as file:
+                policy = settings.policy if settings and is_own(file.settings().policy) else None
+                policy = None if policy == Settings.policy else policy  # The default is no choice.
+                check_resumes_on(client, file, policy)
+            session = Session.resume(file.path, policy)
+            summary = _drive(session, client, on_progress, cancel)
+            return Result.of(session.loop, summary, kept_at(session.file.path))
+        description = client.describe()
+        with ExitStack() as tidy:
+            path = Path(run_file or Path(tempfile.mkdtemp(prefix="dwellctl-"), RUN_FILE))
+            if not run_file:
+                tidy.callback(shutil.rmtree, path.parent)
+            label = sensor if isinstance(sensor, str) else IN_PROCESS
+            session = Session.create(path, description, settings or Settings(), sensor=label)
+            on_success = tidy.pop_all()
+        summary = _drive(session, client, on_progress, cancel)
+    with on_success:
+        return Result.of(session.loop, summary, kept_at(path) if run_file else held(path))
+
+
+def _drive(
+    session: Session,
+    client: SensorClient,
+    on_progress: Callable[[Summary], object] | None,
+    cancel: threading.Event | None,
+) -> Summary:
+    """See a run through to its end, or raise."""
+    path = session.file.path
 
     def heed_cancel() -> None:
         if cancel is not None and cancel.is_set():
@@ -86,18 +116,18 @@ def run(
         log.warning("%s", _account(summary, path, client.address))
         signal.raise_signal(caught[0])
     if summary.state is not RunState.COMPLETED:
-        raise DwellError(_account(summary, path, client.address))
-    with on_success:
-        return Result(**result_fields(session.loop, summary))
+        raise DwellError(_account(summary, path, client.address)) from driver.cause
+    return summary
 
 
 async def run_async(
-    sensor: str,
+    sensor: Sensor | str,
     settings: Settings | None = None,
     *,
     run_file: str | os.PathLike[str] | None = None,
     tls: Tls | None = None,
     on_progress: Callable[[Summary], object] | None = None,
+    resume: bool = False,
 ) -> Result:
     """`run`, for asyncio. Cancelling it, as a timeout does, aborts the sensor.
 
@@ -105,7 +135,9 @@ async def run_async(
     on. Signals are left to the caller; `asyncio.run` turns Ctrl-C into a cancellation.
     """
     cancel, thread = threading.Event(), ThreadPoolExecutor(1, "run")
-    work = partial(run, run_file=run_file, tls=tls, on_progress=on_progress, cancel=cancel)
+    work = partial(
+        run, run_file=run_file, tls=tls, on_progress=on_progress, cancel=cancel, resume=resume
+    )
     # A future is no task, so a closing event loop waits for it and does not cancel it.
     running = asyncio.wrap_future(thread.submit(work, sensor, settings))
     thread.shutdown(wait=False)
@@ -127,6 +159,8 @@ def _account(summary: Summary, path: Path, address: str) -> str:
     line += f" ({summary.message})" if summary.message else ""
     if summary.state.final or summary.message == NO_RETURNS:
         return f"{line}; its file is {path}"
+    if address == IN_PROCESS:
+        return f"{line}; carry on with run_file={str(path)!r} and resume=True"
     words = ["dwellctl", "resume", str(path), "--sensor", address]
     if path.name != RUN_FILE:
         words += ["--out", "DIR"]

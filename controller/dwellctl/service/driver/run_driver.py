@@ -12,6 +12,7 @@ from dwell_api.interpreter_exit import close_at_exit
 from dwell_api.status import one_line
 from dwellctl.links.lease import ABORT_TIMEOUT_S, Lease
 from dwellctl.links.link import (
+    IN_PROCESS,
     CallError,
     Link,
     SensorClient,
@@ -20,6 +21,7 @@ from dwellctl.links.link import (
 )
 from dwellctl.links.stop_request import StopRequest
 from dwellctl.links.watchdog import Watchdog
+from dwellctl.policies.own.adapter import PolicyError
 from dwellctl.runs.file.run_file import StorageError
 from dwellctl.runs.memory import prefault
 from dwellctl.runs.session import Session
@@ -69,6 +71,8 @@ class RunDriver:
         self._ahead = quick_progress or on_progress is None
         self._stop = StopRequest()
         self._progress_error: BaseException | None = None
+        #: What a user's own policy raised, if that stopped the run.
+        self.cause: BaseException | None = None
 
     @property
     def halted(self) -> bool:
@@ -94,6 +98,7 @@ class RunDriver:
             if not session.state.final:
                 self._report()
                 session.set_state(*self._drive())
+                self._sensor.leave(session.run_id, pending=session.pending)
         self._report()
         summary = session.summary()
         log.info("run %s: %s", session.run_id, f"{summary.state}: {summary.message}".rstrip(": "))
@@ -163,6 +168,8 @@ class RunDriver:
     def _diagnose(self, error: Exception) -> tuple[RunState, str]:
         if isinstance(error, SensorUnreachableError | StorageError):
             return RunState.INTERRUPTED, str(error)
+        if isinstance(error, PolicyError):
+            self.cause = error.__cause__
         if isinstance(error, DwellError):
             return RunState.FAILED, str(error)
         if isinstance(error, MemoryError):
@@ -180,10 +187,9 @@ class RunDriver:
                 return session.ending()
         warning = ""
         if stop.aborting and stepper.may_be_firing:
-            warning = (
-                f"{UNCONFIRMED}: stop it with 'dwellctl abort --sensor {self._sensor.address}', "
-                "or at the radar"
-            )
+            address = self._sensor.address
+            how = "" if address == IN_PROCESS else f"with 'dwellctl abort --sensor {address}', or "
+            warning = f"{UNCONFIRMED}: stop it {how}at the radar"
         return stop.state, "; ".join(filter(None, (stop.reason, warning)))
 
     def _release(self, link: Link) -> None:

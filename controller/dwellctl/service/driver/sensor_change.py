@@ -1,11 +1,32 @@
 """Whether a sensor is still the one that a run began with."""
 
+from dwell_api.errors import InputError
 from dwell_api.model import NUMBER_LIMITS, Description
-from dwellctl.links.link import SensorError
+from dwellctl.links.link import SensorClient, SensorError
+from dwellctl.policies.registry import AUTO, is_own, is_trusted
+from dwellctl.runs.file.run_file import RunFile
 from dwellctl.service.messages.equality import equal_values
 
 #: A run that began without these loses nothing when its sensor starts to declare them.
 _ADVISORY = ("axes", NUMBER_LIMITS["saturation"]["label"])
+
+
+def check_resumes_on(sensor: SensorClient, file: RunFile, policy: object) -> None:
+    """Refuse a sensor, or a `policy`, with which a run with stages left can't go on."""
+    summary = file.summary()
+    if summary.state.final or len(summary.stages) >= summary.stages_planned:
+        return
+    if policy is None and not is_trusted(summary.policy):
+        raise InputError(
+            f"the run's policy, {summary.policy}, is a user's own, and a run file never loads "
+            "code: name it, or another to go on with, with --policy"
+        )
+    if policy is not None and (policy == AUTO or not is_own(file.settings().policy)):
+        raise InputError(
+            f"the run is under {summary.policy}, and only a policy of your own can give way, to "
+            "one that you name: change or leave out --policy"
+        )
+    check_unchanged(file.description(), sensor.describe(), summary.send, sensor.address)
 
 
 def check_unchanged(before: Description, now: Description, send: str, address: str) -> None:

@@ -27,6 +27,7 @@ from dwellctl.service.server.live_run import Listener, LiveRun, on_thread
 from dwellctl.service.server.refusals import (
     check_dials_in,
     check_not_driven,
+    check_policy_offered,
     is_finished,
     other_request,
 )
@@ -160,6 +161,7 @@ class Controller:
         path = self.store.path(run_id)
 
         def record(description: Description) -> Summary:
+            check_policy_offered(str(settings.policy), self.store.policies)
             with Session.create(path, description, settings, run_id, sensor) as session:
                 return session.summary()
 

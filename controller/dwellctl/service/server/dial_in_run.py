@@ -88,7 +88,7 @@ class DialInRun(LiveRun):
 
         def work() -> tuple[Session, Value]:
             if self._session is None:
-                self._session = Session.resume(self._store.path(self.summary.run_id))
+                self._session = self._store.resume(self.summary.run_id)
             return self._session, step(self._session)
 
         try:
@@ -115,7 +115,7 @@ class DialInRun(LiveRun):
             if session is None:
                 if state is not RunState.CANCELLED or self._store.pending(run_id) is None:
                     return self._store.mark(run_id, state, message)
-                session = Session.resume(self._store.path(run_id))
+                session = self._store.resume(run_id)
             with session:
                 warning = UNREACHED if session.pending and session.intact else ""
                 if state is RunState.CANCELLED and session.pending:
@@ -169,7 +169,7 @@ def finish_stopped(store: Store, before: Summary, stage: int, returns: Returns |
     """Record the stage that a stopped run gave out. Unless that was its last, it stays stopped."""
     if store.pending(before.run_id) != stage:
         raise not_given_out(stage)
-    with Session.resume(store.path(before.run_id)) as session:
+    with store.resume(before.run_id) as session:
         try:
             _finish(session, returns, before.state, "the sensor said so")
         except BaseException:

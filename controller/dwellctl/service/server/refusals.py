@@ -1,8 +1,13 @@
 """Requests that don't fit the run that they name."""
 
+from collections.abc import Collection
+
 import grpc
 
+from dwell_api.errors import InputError
 from dwell_api.status import StatusError
+from dwellctl.policies.own.loading import installed
+from dwellctl.policies.registry import AUTO, POLICIES, is_trusted
 from dwellctl.runs.summary import Summary
 from dwellctl.service.messages.run import DIAL_IN
 
@@ -58,3 +63,13 @@ def check_not_driven(summary: Summary) -> Summary:
             "or with 'dwellctl abort --sensor ADDR'",
         )
     return summary
+
+
+def check_policy_offered(name: str, offered: Collection[str]) -> None:
+    """Refuse a policy that would have a client choose what code is loaded."""
+    if not is_trusted(name, offered):
+        raise InputError(
+            f"there is no policy {name[:80]!r} on this controller: choose one of "
+            f"{', '.join([*POLICIES, AUTO, *installed(), *offered])}, or have its operator give "
+            "yours to 'dwellctl serve --policy'"
+        )

@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from dwellctl.links.link import SensorClient
-from dwellctl.runs.session import Session
 from dwellctl.runs.summary import RunState, Summary
 from dwellctl.service.driver.run_driver import RunDriver
 from dwellctl.service.server.live_run import UNREACHED, Listener, LiveRun, broken_by, on_thread
@@ -119,7 +118,7 @@ class QueuedRun(LiveRun):
             events.call_soon_threadsafe(self._progress, summary)
 
         def load() -> RunDriver:
-            session = Session.resume(self._store.path(self.summary.run_id))
+            session = self._store.resume(self.summary.run_id)
             return RunDriver(session, sensor_queue.sensor, report, quick_progress=True)
 
         self._driver = await on_thread(sensor_queue.thread, load)
@@ -147,7 +146,7 @@ def stop_idle_run(
         summary = store.mark(run_id, state, why)
         log.info("run %s: %s", run_id, state)
         return summary
-    with Session.resume(store.path(run_id)) as session:
+    with store.resume(run_id) as session:
         if sensor is not None:
             driver = RunDriver(session, sensor)
             driver.cancel()

@@ -8,7 +8,7 @@ import re
 import shutil
 import sqlite3
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Self
@@ -19,6 +19,7 @@ from dwell_api.errors import DwellError, InputError
 from dwell_api.status import StatusError
 from dwellctl.runs.file.lock import DriverLock, RunBusyError
 from dwellctl.runs.file.run_file import FORMAT_VERSION, RunFile
+from dwellctl.runs.session import Session
 from dwellctl.runs.summary import RunState, Summary
 
 log = logging.getLogger("dwellctl.server")
@@ -40,7 +41,9 @@ def check_stored_run_id(run_id: str) -> None:
 class Store:
     """A data folder, held from construction to the end of its `with` block."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, policies: Collection[str] = ()) -> None:
+        #: The users' policies that the operator has named.
+        self.policies = policies
         self._runs, self._scratch = folder / "runs", folder / ".dwellctl-scratch"
         self._created: dict[str, float] = {}
         try:
@@ -87,6 +90,10 @@ class Store:
             raise StatusError(grpc.StatusCode.FAILED_PRECONDITION, str(error)) from None
         except InputError as error:
             raise StatusError(grpc.StatusCode.DATA_LOSS, str(error)) from None
+
+    def resume(self, run_id: str) -> Session:
+        """Open a run for driving."""
+        return Session.resume(self.path(run_id), offered=self.policies)
 
     def summary(self, run_id: str) -> Summary:
         """A run as its file has it."""
