@@ -35,7 +35,7 @@ class BeamSensor(Sensor):
     """
 
     __cuts = True
-    __watch: ReceiverWatch | None = None
+    __run: "_Run | None" = None
 
     def __init__(self, description: Description, *, cut_interference: bool = True) -> None:
         check_description(description)
@@ -73,11 +73,9 @@ class BeamSensor(Sensor):
         assert allocation.pulses is not None
         description = self.description
         height, width = description.limits.beam
-        if self.__watch is None or self.__watch.run_id != allocation.run_id:
-            clips = description.limits.saturation is not None
-            self.__watch = ReceiverWatch(allocation.run_id, clips=clips)
-        cuts = self.__cuts and not (allocation.raw or description.signed)
-        stage = _Stage(self, self.__watch, cuts=cuts)
+        if (run := self.__run) is None or run.name != allocation.run_id:
+            run = self.__run = _Run(self, allocation.run_id)
+        run.begin_stage(cuts=self.__cuts and not (allocation.raw or description.signed))
         asked = block_peaks(allocation.pulses, (height, width))
         fired = np.zeros_like(asked)
         maps = np.zeros((3, *np.atleast_2d(allocation.pulses).shape))
@@ -87,7 +85,7 @@ class BeamSensor(Sensor):
             cells = np.s_[row * height : (row + 1) * height, column * width : (column + 1) * width]
             block = maps[:, cells[0], cells[1]]
             used = None if no_data is None else ~no_data[cells]
-            count, statistics = stage.dwell(beam, int(asked[row, column]), block.shape[1:], used)
+            count, statistics = run.dwell(beam, int(asked[row, column]), block.shape[1:], used)
             fired[row, column] = count
             if used is None:
                 block[:] = np.reshape(statistics, block.shape)
@@ -95,27 +93,31 @@ class BeamSensor(Sensor):
                 block[:, used] = statistics
         maps = maps.reshape(3, *description.shape)
         with np.errstate(all="ignore"):
-            fault = self.__watch.fault()
+            fault = run.watch.fault()
         return Returns(
             means=maps[0],
             pulses=fill_blocks(fired, description),
             # The radar waits while these travel, and the controller keeps no more precision.
             deviations=maps[1].astype(np.float32),
             correlations=maps[2].astype(np.float32),
-            cut_samples=stage.cut_samples,
-            cut_pulses=stage.cut_pulses,
+            cut_samples=run.cut_samples,
+            cut_pulses=run.cut_pulses,
             fault=fault,
         )
 
 
-class _Stage:
-    """Fires one stage's dwells, and counts what it cuts from them."""
+class _Run:
+    """Fires one run's dwells, and counts what it cuts from each stage."""
 
-    def __init__(self, sensor: BeamSensor, watch: ReceiverWatch, *, cuts: bool) -> None:
-        self._sensor, self._watch, self._cuts = sensor, watch, cuts
-        self._burst = sensor.description.limits.burst or 1
+    def __init__(self, sensor: BeamSensor, name: str) -> None:
+        limits = sensor.description.limits
+        self._sensor, self.name, self._burst = sensor, name, limits.burst or 1
+        self.watch = ReceiverWatch(clips=limits.saturation is not None)
+        self._last_pulses: dict[int, Doubles] = {}
         self._row_a_burst = False
-        self.cut_samples = self.cut_pulses = 0
+
+    def begin_stage(self, *, cuts: bool) -> None:
+        self._cuts, self.cut_samples, self.cut_pulses = cuts, 0, 0
 
     def dwell(
         self, beam: int, pulses: int, block: tuple[int, ...], used: Mask | None
@@ -153,14 +155,25 @@ class _Stage:
 
     def _screened(self, beam: int, samples: NDArray[Any]) -> Doubles:
         """The powers of one call's pulses, without interference if that may be cut."""
-        clean = powers = power_of(samples)
+        powers = power_of(samples)
         peaks, noise = powers.max(axis=1), noise_level(powers)
         if not math.isfinite(peak := float(peaks.max())):
             return powers
-        self._watch.add(beam, samples, powers, peaks)
-        if (jammed := jammed_pulses(powers, peaks, noise)) is not None:
-            clean = powers[~jammed]
-        self._watch.follow(beam, clean, noise)
+        self.watch.add(beam, samples, powers, peaks)
+        last = self._last_pulses.pop(beam, None)
+        if len(powers) < 3 and last is not None:
+            rows = np.concatenate([powers, last])
+            jammed = jammed_pulses(rows, rows.max(axis=1), min(noise, noise_level(last)))
+            jammed = None if jammed is None else jammed[:-1]
+        else:
+            jammed = jammed_pulses(powers, peaks, noise)
+        if jammed is not None and jammed.all() and last is not None:
+            # As in a blanker, the beam's last pulse stands in. A lasting rise passes next time.
+            self.cut_pulses += len(powers) * self._cuts
+            return last if self._cuts else powers
+        clean = powers if jammed is None else powers[~jammed]
+        self._last_pulses[beam] = clean[-1:].copy()
+        self.watch.follow(beam, clean, noise)
         if not self._cuts:
             return powers
         clean, strays = cut_strays(clean, peak, noise)

@@ -1,7 +1,7 @@
 """Finds what another transmitter has put into a train of pulses: jammed pulses and stray samples.
 
-Powers are pulses x cells. Each train is judged by itself, so a target that comes or moves between
-two dwells is never taken for interference.
+Powers are pulses x cells. A stray is judged within its own train, so a target that comes or moves
+between two dwells is never taken for one.
 """
 
 import math

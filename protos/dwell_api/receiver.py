@@ -15,6 +15,8 @@ from dwell_api.scatter import Doubles, power_of
 _BEAMS, _PULSES, _CELLS = 8, 16, 128
 #: The first calls whose mean powers are compared, and the brightest samples that are kept.
 _CALLS, _BRIGHTEST = 24, 1024
+#: Those have this share of the largest power. With I or Q at full scale, a sample has half.
+_NEAR_TOP = 0.3
 #: A pulse that has so many cells above zero is not all zeros the next time by chance.
 _FILLED = 16
 #: The log-odds against chance that a fault needs.
@@ -51,11 +53,11 @@ _LOGARITHMIC = (
 class ReceiverWatch:
     """Follows the calls of one run, keeping little of each. `clips` if saturation is declared."""
 
-    def __init__(self, run_id: str, *, clips: bool) -> None:
-        self.run_id, self._clips = run_id, clips
+    def __init__(self, *, clips: bool) -> None:
+        self._clips = clips
         self._fault, self._news, self._ties = "", False, 1.0
         self._trains: dict[int, NDArray[Any]] = {}
-        self._calls: list[tuple[float, float]] = []
+        self._calls: tuple[list[tuple[float, float]], ...] = [], []
         self._blank: set[int] = set()
         self._filled: set[int] = set()
         self._top, self._brightest = 0.0, list[NDArray[Any]]()
@@ -73,14 +75,14 @@ class ReceiverWatch:
             some = samples[:_PULSES, :: -(-samples.shape[1] // _CELLS)]
             self._trains[beam] = np.concatenate([some] if train is None else [train, some])
             self._news = True
-        if len(self._calls) < _CALLS and (mean := float(powers.mean())) > 0:
+        calls = self._calls[len(powers) > 1]
+        if len(calls) < _CALLS and (mean := float(powers.mean())) > 0:
             # One pulse shows no scatter, and is allowed only that of rounding.
             variance = float((powers[:_PULSES] / mean).var(axis=0).mean()) / powers.size
-            self._calls.append((mean, mean * max(math.sqrt(variance), 2e-5)))
-        # A sample with I or Q at full scale has at least half of the largest power.
-        if (peak := float(peaks.max())) > 0.49 * self._top and not self._clips:
+            calls.append((mean, mean * max(math.sqrt(variance), 2e-5)))
+        if (peak := float(peaks.max())) > _NEAR_TOP * self._top and not self._clips:
             self._top = max(self._top, peak)
-            self._brightest.append(samples[powers > 0.49 * self._top][:_BRIGHTEST])
+            self._brightest.append(samples[powers > _NEAR_TOP * self._top][:_BRIGHTEST])
 
     def follow(self, beam: int, powers: Doubles, noise: float) -> None:
         """Look in a call's unjammed pulses for those of the call before."""
@@ -124,6 +126,7 @@ class ReceiverWatch:
         steps = np.concatenate([(train[1:] - train[:-1]).ravel() for train in trains])
         # Where nothing varies, as in a mock with no noise, ties and constants say nothing.
         self._ties = float(np.mean(steps == 0)) if steps.size else 1.0
+        self._ties **= 0.5 if np.iscomplexobj(samples) else 1  # of I alone, or of Q
         if _is_wrapped(power_of(samples)):
             return _WRAPPED
         if np.iscomplexobj(samples):
@@ -133,36 +136,39 @@ class ReceiverWatch:
 
     def _of_gain(self) -> str:
         """Sound calls agree to a tenth of their standard error one time in eighteen."""
-        means, errors = np.reshape(self._calls, (-1, 2)).T
+        means, errors = np.reshape(self._calls[1] or self._calls[0], (-1, 2)).T
         same = np.abs(np.diff(means)) < 0.1 * errors[1:]
         return _LEVELLED if self._ties < 0.5 and same.size >= 6 and same.mean() > 0.75 else ""
 
     def _of_ceiling(self) -> str:
-        """The largest of many values stands alone, unless it is a ceiling or they are coarse."""
         if not self._brightest:
             return ""
         samples = np.concatenate(self._brightest)
-        samples = samples[power_of(samples) > 0.49 * self._top][-_BRIGHTEST:]
+        samples = samples[power_of(samples) > _NEAR_TOP * self._top][-_BRIGHTEST:]
         self._brightest = [samples]
         rails = [("power", power_of(samples))]
         if np.iscomplexobj(samples):
             parts = np.concatenate([samples.real, samples.imag])
             rails = [("I or Q", parts), ("I or Q", -parts), *rails]
         for name, values in rails if self._ties < 0.5 and samples.size else ():
-            # Single precision, since a limiter's power is constant only to its rounding.
-            counts = np.unique((values / np.abs(values).max()).astype("f4"), return_counts=True)[1]
-            crowded = counts[-1] >= 4 * (counts[-2] if len(counts) > 1 else 1)
-            if (
-                crowded
-                and values.max() > 0
-                and self._ties ** (counts[-1] - 1) < math.exp(-_SURPRISE)
-            ):
+            if _is_ceiling(values, self._ties):
                 return (
                     f"{name} is often exactly {values.max():g} and never more, as when a receiver "
                     "saturates and clips: lower the gain, or declare the power at which it clips "
                     "as Limits.saturation"
                 )
         return ""
+
+
+def _is_ceiling(values: Doubles, ties: float) -> bool:
+    """Whether the largest value is more common than all near it, and than `ties` explain."""
+    if not (top := values.max()) > 0:
+        return False
+    # A limiter's power is constant only to the rounding of single precision.
+    at_top = values > top * (1 - 3e-7)
+    below = values[~at_top]
+    near = max(np.sum(below > 0.75 * top), 4 * np.sum(below == below.max(initial=-np.inf)), 4)
+    return bool(at_top.sum() >= near and ties ** (at_top.sum() - 1) < math.exp(-_SURPRISE))
 
 
 def _is_wrapped(powers: Doubles) -> bool:

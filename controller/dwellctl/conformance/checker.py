@@ -86,7 +86,8 @@ class Checker:
         if (probe := self.probe) is None:
             return 0
         rules = [rule for rule in _FIRING_RULES if not self._reason_to_skip(rule)]
-        return probe.pulses * sum(rule.stages + sum(rule.bursts(probe)) for rule in rules)
+        swept = probe.sweep_pulses * sum(map(len, probe.sweep)) * probe.description.radar
+        return swept + probe.pulses * sum(rule.stages + sum(rule.bursts(probe)) for rule in rules)
 
     def run(self, *, fire: bool = True) -> Iterator[Outcome]:
         """Yield each rule's outcome as it is found. Unless `fire`, no stage is sent."""

@@ -12,7 +12,15 @@ import numpy as np
 from google.protobuf.message import Message
 
 from dwell_api import wire
-from dwell_api.model import MAX_PULSES_PER_CELL, MAX_STAGES, Allocation, Description, Kind, Returns
+from dwell_api.model import (
+    MAX_PULSES_PER_CELL,
+    MAX_STAGES,
+    Allocation,
+    Counts,
+    Description,
+    Kind,
+    Returns,
+)
 from dwell_api.v1 import sensor_pb2 as pb
 from dwell_api.v1.sensor_pb2_grpc import SensorServiceStub
 from dwellctl.engine.checks import ReturnsCheck
@@ -24,6 +32,9 @@ CALL_TIMEOUT_S = 10.0
 PLACES = (0.13, 0.42, 0.79)
 #: Past this, arrays go compact to a sensor that reads them, except in the checks of plain ones.
 LARGEST_PLAIN_CELLS = 2**22
+#: A search radar's beams each get this many pulses, which outlast a stale buffer. So many beams at
+#: most make a stage, so that a slow antenna meets its deadline.
+_SWEEP_PULSES, _SWEEP_BEAMS = 16, 16
 
 
 class Probe:
@@ -36,6 +47,8 @@ class Probe:
         pulses: How many pulses one probing stage fires: a burst on each of a few blocks.
         lit: Grid-shaped; 1 on those blocks.
         cells: One cell of each of those blocks.
+        sweep: For a search radar, the beams of each stage of one pass over all that are open.
+        sweep_pulses: The pulses on each of them.
     """
 
     def __init__(
@@ -57,6 +70,17 @@ class Probe:
         self.pulses = len(chosen) * self.burst
         corners = np.argwhere(blocks) * footprint.beam
         self.cells: list[list[int]] = corners[:, -len(description.shape) :].tolist()
+        wanted = min(-(-_SWEEP_PULSES // self.burst), (most or MAX_PULSES_PER_CELL) // self.burst)
+        self.sweep_pulses = min(wanted, self._most_bursts()) * self.burst
+        beams = np.arange(blocks.size) if open_blocks is None else np.flatnonzero(open_blocks)
+        step = min(_SWEEP_BEAMS, (most or MAX_PULSES_PER_CELL) // self.sweep_pulses)
+        starts = range(0, beams.size, step)[: MAX_STAGES * footprint.geometry.searches]
+        self.sweep = [beams[start : start + step] for start in starts]
+
+    def _most_bursts(self) -> int:
+        limits = self.description.limits
+        caps = limits.cell_pulses_per_run, limits.cell_pulses_per_stage
+        return min(cap or MAX_PULSES_PER_CELL for cap in caps) // self.burst
 
     @contextmanager
     def tidy(self) -> Iterator[None]:
@@ -96,7 +120,7 @@ class Probe:
         """The bursts a cell in each stage of one run, cut down to what the limits allow."""
         limits, allowed = self.description.limits, []
         left = (limits.cell_pulses_per_run or MAX_PULSES_PER_CELL) // self.burst
-        most = (limits.cell_pulses_per_stage or MAX_PULSES_PER_CELL) // self.burst
+        most = self._most_bursts()
         if limits.pulses_per_stage:
             most = min(most, limits.pulses_per_stage // self.pulses)
         for wanted in bursts:
@@ -109,11 +133,23 @@ class Probe:
         self, run_id: str, stage: int = 1, *, bursts: int = 1, kind: Kind | None = None
     ) -> Allocation:
         """A probing stage, empty with no `bursts`. It is of pulses if the sensor takes them."""
-        pulses, total = self.lit * np.uint32(bursts * self.burst), bursts * self.pulses
+        pulses = self.lit * np.uint32(bursts * self.burst)
+        return self._exact(run_id, stage, pulses, bursts * self.pulses, kind)
+
+    def sweep_stage(self, run_id: str, stage: int) -> Allocation:
+        """A stage of the sweep, from 1."""
+        blocks, beams = np.zeros(self.footprint.block_shape, np.uint32), self.sweep[stage - 1]
+        blocks.flat[beams] = self.sweep_pulses
+        pulses = self.footprint.to_cells(blocks).reshape(self.description.shape)
+        return self._exact(run_id, stage, pulses, beams.size * self.sweep_pulses, None)
+
+    def _exact(
+        self, run_id: str, stage: int, pulses: Counts, total: int, kind: Kind | None
+    ) -> Allocation:
         allocation = exact_allocation(
-            self.description, pulses, kind, run_id=run_id, stage=stage, total=total, raw=True
+            self.description, pulses, kind, run_id=run_id, stage=stage, total=total
         )
-        wants_priors = bursts and allocation.kind == "dwell" and not self.description.priors
+        wants_priors = total and allocation.kind == "dwell" and not self.description.priors
         return replace(allocation, sparsity=0.3) if wants_priors else allocation
 
     def parts(self, allocation: Allocation, *, compact: bool | None = None) -> list[Any]:
@@ -131,7 +167,7 @@ class Probe:
         """Start an Acquire call, and return it."""
         limits, total = self.description.limits, getattr(parts[0], "total", 0) if parts else 0
         firing_s = total / (limits.pulse_rate_hz or math.inf)
-        timeout_s = self.stage_timeout_s + firing_s + len(PLACES) * (limits.beam_move_s or 0)
+        timeout_s = self.stage_timeout_s + firing_s + _SWEEP_BEAMS * (limits.beam_move_s or 0)
         return self.stub.Acquire(wire.wrap(pb.AcquireRequest, parts), timeout=min(timeout_s, 1e8))
 
     def read(self, answer: Iterable[Message]) -> Returns:

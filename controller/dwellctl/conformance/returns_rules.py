@@ -1,6 +1,7 @@
 """The rules on what the returns hold, over stages with several counts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from time import monotonic
 
 import numpy as np
@@ -12,6 +13,7 @@ from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes
 from dwellctl.imaging.image import add_stage
 from dwellctl.uncertainty.model import ErrorModel
+from dwellctl.uncertainty.receiver import Fault, dead_beams, reported_fault
 
 #: Bursts a cell in each stage. Single pulses show their scatter, and longer dwells show a sum.
 _RECEIVER_BURSTS = (1, 1, 8, *[1] * 11) * 4
@@ -38,7 +40,7 @@ def _fired(allocation: Allocation, returns: Returns) -> Counts:
 def _scatter(probe: Probe) -> None:
     bursts = _scatter_bursts(probe)
     require(bursts, "its limits allow too few pulses on a cell", "skip")
-    allocation = probe.allocation(probe.leased_run(), bursts=bursts[0])
+    allocation = replace(probe.allocation(probe.leased_run(), bursts=bursts[0]), raw=True)
     returns = probe.judge(allocation, probe.acquire(allocation))
     means, deviations, fired = returns.means, returns.deviations, _fired(allocation, returns)
     if means is None or deviations is None:
@@ -58,6 +60,31 @@ def _scatter(probe: Probe) -> None:
 
 
 def _receiver(probe: Probe) -> None:
+    with probe.tidy():
+        fault = _sweep(probe)
+    if fault := fault or _dwell(probe):
+        raise Finding("fail" if fault.sure else "warn", fault.found, fault.fix)
+
+
+def _sweep(probe: Probe) -> Fault | None:
+    """A dead beam, a clipped target and a stale buffer show only where the beam goes."""
+    if not probe.sweep:
+        return None
+    footprint, run_id, give_up = probe.footprint, probe.leased_run(), monotonic() + _RECEIVER_S
+    echoes = Echoes(pulses=np.zeros(footprint.shape, np.uint32), sums=np.zeros(footprint.shape))
+    for stage in range(1, len(probe.sweep) + 1):
+        allocation = probe.sweep_stage(run_id, stage)
+        returns = probe.judge(allocation, probe.acquire(allocation))
+        if returns.fault:
+            return reported_fault(returns.fault)
+        fired = footprint.grid(_fired(allocation, returns), np.uint32)
+        add_stage(echoes, fired, footprint.grid(returns.means))
+        if monotonic() > give_up:
+            break
+    return dead_beams(echoes, footprint)
+
+
+def _dwell(probe: Probe) -> Fault | None:
     bursts, own = _receiver_bursts(probe), probe.description
     cells = np.flatnonzero(probe.lit)
     cells = cells[:: -(-cells.size // _MOST_CELLS)]
@@ -76,14 +103,11 @@ def _receiver(probe: Probe) -> None:
         assert returns.means is not None
         fired = _fired(allocation, returns).take(cells[None]).astype(np.uint32)
         means = returns.means.take(cells[None])
-        errors.add_stage(fired, Returns(means=means))
+        errors.add_stage(fired, Returns(means=means, fault=returns.fault))
         add_stage(echoes, fired, means)
         if monotonic() > give_up:
             break
-    if fault := errors.fault():
-        # A mock with no noise, or three dark cells, can look like the others.
-        sure = fault.name in ("sums", "decibels")
-        raise Finding("fail" if sure else "warn", fault.found, fault.fix)
+    return errors.fault()
 
 
 RULES = (

@@ -1,4 +1,4 @@
-"""Kernels for `sar.errors`: the moments of each cell's pulses, within stages and between them.
+"""Kernels for `uncertainty`: the moments of each cell's pulses, within stages and between them.
 
 Every moment is relative to the cell's own power, so none depends on the unit, and under Swerling II
 none depends on that power. Each is kept as a 16-bit float. Grids are flattened.

@@ -1,4 +1,4 @@
-"""Kernels for `sar.errors`: from each cell's moments to the model of scatter that like cells share.
+"""Kernels for `uncertainty`: from each cell's moments to the model that like cells share.
 
 A model is three numbers, which are (1, 1, 0) under Swerling II:
     spread: One pulse's variance within a stage, over the mean squared.
@@ -247,7 +247,7 @@ def fit(
     for index, cell in enumerate(cells):
         own[index, 3] = stage_size(moments, cell, pulses[cell])
         read = _read(moments, cell, own[index, 3])
-        own[index, 4], own[index, 5] = read[6], read[8] / read[7] if read[7] else 0.5
+        own[index, 4] = read[6] + 1
         for part, value in enumerate(read):
             sums[index, part] = value
             pools[octaves[index], part] += value

@@ -5,14 +5,18 @@ import numpy as np
 from dwell_api.model import Description, Mask, Returns
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Grid, Pulses
-from dwellctl.uncertainty.doubts import is_still, on_drift, on_models
+from dwellctl.uncertainty.cells import Cells, fitted_cells
+from dwellctl.uncertainty.drift import on_drift
+from dwellctl.uncertainty.looks import on_looks
 from dwellctl.uncertainty.receiver import Fault, ReceiverWatch
-from dwellctl.uncertainty.scatter import Scatter
+from dwellctl.uncertainty.scatter import JUDGED, Scatter
 from dwellctl.uncertainty.uncertainty import clipped_cells, standard_error
 
 #: A cell that averages this share of the saturation level, over this many pulses, is clipped so
 #: often that its true power has no useful bound.
 _DEEPLY_CLIPPED, _CLIPPED_PULSES = 0.8, 8
+#: Neither noise nor fresh speckle has so little variance, over its mean squared.
+_STILL = 0.1
 
 
 class ErrorModel:
@@ -32,9 +36,9 @@ class ErrorModel:
         self._description, self._footprint, self._echoes = description, footprint, echoes
         self._adaptive = adaptive
         self._scatter = Scatter(echoes, signed=description.signed, adaptive=adaptive)
-        self._watch = ReceiverWatch(description, echoes)
+        self._watch = ReceiverWatch(description, footprint, echoes)
         self._fluctuation: Grid | None = None
-        self._reported = ""
+        self._last: tuple[Pulses, Grid] = np.empty(0, np.uint32), np.empty(0, np.float32)
 
     def add_stage(self, fired: Pulses, returns: Returns) -> None:
         """Take in a stage's checked returns, just before the echoes do. The radar is waiting."""
@@ -43,10 +47,10 @@ class ErrorModel:
             for array in (returns.means, returns.deviations, returns.correlations)
         )
         assert means is not None
-        self._reported = self._reported or returns.fault
         fired, self._fluctuation = fired.reshape(-1), None
         if sample := self._scatter.add_stage(fired, means, deviations, correlations):
-            self._watch.add_stage(sample, fired, means)
+            self._watch.add_stage(sample, fired, means, returns.fault)
+            self._last = fired, means
 
     def fluctuation(self) -> Grid | None:
         """What `Echoes.fluctuation` gives. It is kept until the next stage: don't write to it."""
@@ -73,8 +77,7 @@ class ErrorModel:
 
     def fault(self) -> Fault | None:
         """What is wrong with the receiver or its driver, if the returns show it."""
-        found, _, fix = self._reported.partition(": ")
-        return Fault("reported", found, fix or "mend it") if found else self._watch.fault()
+        return self._watch.fault()
 
     def doubts(self) -> list[str]:
         """Why the errors can't be trusted, each with its remedy; empty if they can."""
@@ -83,10 +86,13 @@ class ErrorModel:
                 f"The receiver or its driver seems broken, since {fault.found}. Trust neither "
                 f"the image nor its errors: {fault.fix}."
             ]
-        cause = on_models(self._scatter.fit(), self._echoes) or on_drift(
-            self._watch.samples, self._footprint, floor=self._scatter.floor, adaptive=self._adaptive
-        )
-        return [*self._on_clipping(deep=True), *([cause] if cause else [])]
+        cells, cause = self._cells(), None
+        if cells.power.size:
+            geometry, signed = self._footprint.geometry, self._description.signed
+            cause = on_looks(cells)
+            cause = cause or on_drift(cells, geometry, adaptive=self._adaptive, signed=signed)
+        untrusted = [f"The standard errors can't be trusted: {cause}"] if cause else []
+        return [*self._on_clipping(deep=True), *untrusted]
 
     def warnings(self) -> list[str]:
         """What else the user should know of the returns."""
@@ -102,13 +108,19 @@ class ErrorModel:
                 "The errors assume independent Swerling II pulses, which one stage without the "
                 "pulses' scatter can't check. More stages would measure them."
             ]
-        if not is_still(self._scatter.fit(), self._echoes):
+        cells = self._cells()
+        steady = cells.weights[cells.spread + cells.wander < _STILL].sum()
+        if steady <= 0.9 * np.count_nonzero(self._echoes.pulses):
             return []
         return [
             "Hardly any cell fluctuates, as with a still scene at a fixed carrier. The errors are "
             "those of this one view: its speckle stays in the image, and only frequency agility "
             "or movement averages it out."
         ]
+
+    def _cells(self) -> Cells:
+        fit = self._scatter.fit(JUDGED)
+        return fitted_cells(fit, self._echoes, *self._last, self._scatter.floor)
 
     def _on_clipping(self, *, deep: bool) -> list[str]:
         clipped, level = self.clipped(), self._description.limits.saturation

@@ -3,11 +3,11 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from dwell_api.model import Description, Floats
+from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Grid, Pulses
 from dwellctl.kernels.moments import repeats
 from dwellctl.uncertainty.samples import Sample, joined
@@ -23,23 +23,27 @@ _MEAN_SIZE = 0.78
 
 @dataclass(frozen=True)
 class Fault:
-    """What is wrong with a sensor's returns: a name, what was seen, and what to do about it."""
+    """What is wrong with a sensor's returns: what was seen, and what to do about it.
 
-    name: Literal["zeros", "stuck", "repeated", "sums", "decibels", "clipping", "reported"]
+    It is not `sure` if a mock with no noise, or a few dark cells, can look the same.
+    """
+
     found: str
     fix: str
+    sure: bool = True
 
 
 class ReceiverWatch:
     """Keeps the samples while the radar waits, and judges them only when asked."""
 
-    def __init__(self, description: Description, echoes: Echoes) -> None:
-        self._description, self._echoes = description, echoes
+    def __init__(self, description: Description, footprint: Footprint, echoes: Echoes) -> None:
+        self._description, self._footprint, self._echoes = description, footprint, echoes
         self.samples: list[Sample] = []
-        self._repeats = 0
+        self._repeats, self._reported = 0, ""
 
-    def add_stage(self, sample: Sample, fired: Pulses, means: Grid) -> None:
-        """Take in a flattened stage and its sample."""
+    def add_stage(self, sample: Sample, fired: Pulses, means: Grid, reported: str) -> None:
+        """Take in a flattened stage, its sample, and any fault that the sensor saw itself."""
+        self._reported = self._reported or reported
         self._repeats += any(
             repeats(fired, means, old.cells, old.means) for old in self.samples[-_BUFFERS:]
         )
@@ -52,7 +56,9 @@ class ReceiverWatch:
         every = joined(self.samples)
         relit = every.relit()
         return (
-            self._constant(every.means)
+            reported_fault(self._reported)
+            or self._constant(every.means)
+            or dead_beams(self._echoes, self._footprint)
             or self._repeated(relit)
             or self._decibels(every.means, relit)
             or _sums(relit)
@@ -80,9 +86,9 @@ class ReceiverWatch:
         if not (self._repeats or always):
             return None
         return Fault(
-            "repeated",
             "the same frame was sent again: a stage's returns repeat an earlier stage's exactly",
             "make the driver wait for fresh data, and clear its buffer before each stage",
+            sure=False,
         )
 
     def _decibels(self, means: Floats, relit: Sample) -> Fault | None:
@@ -94,7 +100,7 @@ class ReceiverWatch:
             found = "the returns look like decibels: a pulse scatters as much at any level"
         else:
             return None
-        return Fault("decibels", found, "send linear power, 10 ** (dB / 10), and average that")
+        return Fault(found, "send linear power, 10 ** (dB / 10), and average that")
 
     def _clipping(self, every: Sample) -> Fault | None:
         top = every.means.max()
@@ -107,18 +113,40 @@ class ReceiverWatch:
         if np.unique(every.cells[at_top]).size < 2 and np.ptp(every.counts[at_top]) == 0:
             return None
         return Fault(
-            "clipping",
             f"many returns are exactly {top:g}, and none is higher, as when a receiver saturates",
             "lower the gain, or declare the saturation level so that clipped cells are marked",
+            sure=False,
         )
+
+
+def reported_fault(text: str) -> Fault | None:
+    """The fault in `Returns.fault`."""
+    found, _, fix = text.partition(": ")
+    return Fault(found, fix or "mend the receiver") if text else None
+
+
+def dead_beams(echoes: Echoes, footprint: Footprint) -> Fault | None:
+    """A beam of 16 cells or more is not all zeros by chance, if few cells of the rest are."""
+    if footprint.cells_a_pulse < 16:
+        return None
+    lit, live = echoes.pulses > 0, echoes.sums != 0
+    dead = np.flatnonzero(footprint.to_blocks(lit) & ~footprint.to_blocks(live))
+    others = np.count_nonzero(lit) - dead.size * footprint.cells_a_pulse
+    if not (dead.size and np.count_nonzero(live) > max(0.6 * others, 0)):
+        return None
+    which = ", ".join(map(str, dead[:6])) + f" and {dead.size - 6} more" * (dead.size > 6)
+    return Fault(
+        f"only zeros came back from beam{'s' * (dead.size > 1)} {which}",
+        "check the receiver and its driver there, or declare a blanked sector as forbidden",
+    )
 
 
 def _stuck(value: float, which: str) -> Fault:
     if value == 0:
         fix = "check that the transmitter and receiver are on, and that the driver fills its buffer"
-        return Fault("zeros", f"{which} is zero", fix)
+        return Fault(f"{which} is zero", fix, sure=False)
     fix = "check the receiver's gain and its converter, which may be saturated"
-    return Fault("stuck", f"{which} is stuck at {value:g}", fix)
+    return Fault(f"{which} is stuck at {value:g}", fix, sure=False)
 
 
 def _sums(relit: Sample) -> Fault | None:
@@ -149,7 +177,7 @@ def _sums(relit: Sample) -> Fault | None:
     if not summed:
         return None
     found = "the returns grow with the number of pulses, so they look like sums and not means"
-    return Fault("sums", found, "divide each cell's sum by its pulses")
+    return Fault(found, "divide each cell's sum by its pulses")
 
 
 def _scatter_as_decibels(relit: Sample) -> bool:
@@ -165,13 +193,17 @@ def _scatter_as_decibels(relit: Sample) -> bool:
     typical = np.mean(np.abs(relit.steps)) / _MEAN_SIZE
     if not np.median(relit.means) > 1.8 * typical > 0:
         return False
+    # Steady power scatters the more, the brighter it is.
+    levels, sizes_of_steps = relit.levels - relit.levels.mean(), np.abs(relit.steps)
+    if levels @ sizes_of_steps > 2 * np.linalg.norm(levels) * sizes_of_steps.std():
+        return False
     rounding = np.all(relit.means % 1 == 0) / 12 * (1 + sizes / old)
     of_mean = _DECIBELS_A_NEPER**2 * (polygamma(1, new) + polygamma(1, sizes) * sizes / old)
     sized = any(
         abs(math.log(np.mean(np.abs(steps) / np.sqrt(scale**2 * variance + rounding)) / _MEAN_SIZE))
         < 0.15 + 2.5 / math.sqrt(new.size)
         for variance in (of_mean, _DECIBEL_DEVIATION**2 * spread)
-        for scale in (1, 2)  # 20 log10 of a power is a common slip.
+        for scale in (1, 2, 3)  # 20 log10 of a power is a common slip, and 30 fills a byte.
     )
     # Steady power may scatter as much by chance. It has a long tail upwards, and decibels down.
     skews = _DECIBEL_SKEW * (1 / new**2 - 1 / old**2) / spread**1.5

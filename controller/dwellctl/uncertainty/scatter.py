@@ -13,8 +13,8 @@ from dwellctl.kernels import scatter as kernels
 from dwellctl.kernels.threads import in_bands
 from dwellctl.uncertainty.samples import Sample, noise_floor
 
-#: The cells sampled from each octave of power and band of counts, for a glance and for a fit.
-_GLANCED, _SAMPLED = 32, 128
+#: The cells sampled from each octave of power and band of counts, to glance, to fit and to judge.
+_GLANCED, _SAMPLED, JUDGED = 32, 128, 512
 #: Under this share of lit cells, it is quicker to list them than to sweep the grid.
 _SPARSE = 0.2
 #: The lit cells sampled in each of the first stages, and in each after them.
@@ -41,8 +41,7 @@ class Fit:
         median: The octave of the median cell.
         cells: The sampled cells' flat indices.
         weights: How many cells each of them stands for.
-        own: Each one's model; then the mean count of its stages, its steps between them, and the
-            upward steps' share of their squares.
+        own: Each one's model; then the mean count of the stages that lit it, and their number.
     """
 
     departs: bool
@@ -118,7 +117,7 @@ class Scatter:
         cells = kept[strata][np.arange(sampled) < taken[:, None]]
         octaves, below = strata // kernels.BANDS, counts.cumsum()
         models, mixed = np.empty((kernels.OCTAVES, 3)), np.zeros(kernels.OCTAVES, bool)
-        own = np.empty((len(cells), 6))
+        own = np.empty((len(cells), 5))
         sample = self._moments, self._pulses, cells, octaves.repeat(taken)
         surprise = math.log(_RARITY * (len(cells) + 1))
         departs = kernels.fit(*sample, surprise, bars, self._rivals, models, mixed, own)

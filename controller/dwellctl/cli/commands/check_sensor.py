@@ -69,6 +69,8 @@ def _plan(checker: Checker, dry_run: bool) -> str:
     subject = "Nothing is fired now. The full check" if dry_run else "This check"
     amount = "fires at most {} pulses" if probe.description.radar else "spends at most {} of effort"
     cells = ", ".join(str(tuple(cell)).replace(",)", ")") for cell in probe.cells)
+    if probe.sweep and probe.description.radar:
+        cells += ", and once round every open beam"
     return (
         f"{subject} {amount.format(checker.pulses)}, at {cells}; "
         "up to twice that if the sensor fires retries again."
