@@ -206,6 +206,7 @@ def study(capsys, folder, words):
     return json.loads(capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_it_closes_in_on_the_oracle_on_real_scenes(test_data, capsys):
     """The error is pooled over the trials, so every miss counts."""
     with (test_data / "reference/sar.csv").open(encoding="utf-8") as file:
@@ -218,6 +219,7 @@ def test_it_closes_in_on_the_oracle_on_real_scenes(test_data, capsys):
     assert result["under_oracle_db"] <= 2.3
 
 
+@pytest.mark.slow
 def test_it_closes_in_on_the_oracle_on_ships_that_it_was_not_tuned_on(test_data, capsys):
     result = study(capsys, test_data / "ships", "--half even --trials 1")
     assert result["under_oracle_db"] <= 2.8

@@ -70,6 +70,7 @@ def finish(demo, children):
     return output, errors
 
 
+@pytest.mark.slow
 def test_the_built_in_demo_measures_and_draws_every_policy(start, tmp_path):
     demo, children = start("--json")
     output, errors = finish(demo, children)
@@ -99,6 +100,7 @@ def test_the_built_in_demo_measures_and_draws_every_policy(start, tmp_path):
     assert not list((tmp_path / "scratch").iterdir())
 
 
+@pytest.mark.slow
 def test_the_script_takes_a_scene_alone_and_replaces_only_its_own_files(start, tmp_path):
     values = FIELD.values.copy()
     values[:6] = np.nan
@@ -119,6 +121,7 @@ def test_the_script_takes_a_scene_alone_and_replaces_only_its_own_files(start, t
     assert (out / "notes.txt").read_text() == "mine"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_no_process_outlives_the_demo(start, tmp_path, ending):
     demo, children = start()
@@ -167,6 +170,7 @@ def test_a_mistake_is_one_line_before_anything_starts(tmp_path, monkeypatch, cap
     assert Path("report.html").read_text() == "a real run's"
 
 
+@pytest.mark.slow
 def test_the_search_demo_lists_a_scenarios_targets(start, tmp_path):
     (tmp_path / "mine.toml").write_text(
         "target = [{snr_db = 20}, {snr_db = 30}]\n[scan]\nrange_bins = 48\nbeams = 24\n"

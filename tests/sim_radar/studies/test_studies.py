@@ -87,6 +87,7 @@ def test_the_limit_matches_the_reference(test_data):
         assert limit == pytest.approx(row.limit_db, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("index", "trials"), [(0, 60), (10, 60), (19, 60), (21, 200), (32, 200)])
 def test_the_gains_match_the_reference(test_data, index, trials):
     row = read_reference(test_data / "reference/gaussian.csv")[index]
