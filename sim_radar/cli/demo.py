@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import argparse
-import tempfile
-import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dwell_api.errors import InputError, UsageError
 from dwell_api.system import on_stop_signals
@@ -15,9 +13,7 @@ from dwellctl.files.options import ReadOptions, add_read_options, read_options
 if TYPE_CHECKING:
     from dwell_api.model import Floats
     from dwellctl.report.truth import Truth
-    from dwellctl.settings import Settings
-
-Figures = dict[str, Any]
+    from sim_radar.demo.pipeline import Demo
 
 #: The side of the square that stands in for a missing template, in cells.
 TARGET_SIDE = 9
@@ -60,9 +56,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dwellctl.files.write import to_json, write_json
+    from dwellctl.files.write import to_json
+    from sim_radar.demo.pipeline import run_demo
+
+    demo = _choose(args)
+    # Being told to end should stop the servers and clear up, as Ctrl-C does.
+    with on_stop_signals(_interrupt):
+        figures, text = run_demo(demo, args.out)
+    print(to_json(figures).rstrip() if args.json else f"\n{text}")
+    return 0
+
+
+def _interrupt() -> None:
+    raise KeyboardInterrupt
+
+
+def _choose(args: argparse.Namespace) -> Demo:
     from dwellctl.settings import Settings
-    from sim_radar.demo import folder, results
+    from sim_radar.demo.image.demo import ImageDemo
+    from sim_radar.demo.search.demo import SearchDemo
 
     imaging = args.search is None
     if args.scene is None and (
@@ -75,93 +87,13 @@ def run(args: argparse.Namespace) -> int:
         settings = Settings(pulses=usual if args.pulses is None else args.pulses, seed=args.seed)
     except InputError as error:
         raise UsageError(str(error)) from None
-    files = results.files(imaging=imaging)
-    folder.check(args.out, files)
-    # Being told to end should stop the servers and clear up, as Ctrl-C does.
-    with (
-        on_stop_signals(_interrupt),
-        tempfile.TemporaryDirectory(prefix="sim-radar-demo-") as scratch,
-    ):
-        figures, table = (_image if imaging else _search)(args, settings, Path(scratch))
-        figures |= {
-            "figure": str(args.out / results.FIGURE),
-            "report": str(args.out / results.REPORT),
-        }
-        write_json(Path(scratch, results.FIGURES), figures)
-        folder.publish(Path(scratch), args.out, files)
-    if args.json:
-        print(to_json(figures).rstrip())
-    else:
-        print(f"\n{table}\n\nfigure: {figures['figure']}\nreport: {figures['report']}")
-    return 0
+    if imaging:
+        return ImageDemo(args.scene, *_read_scene(args), settings)
+    return SearchDemo(args.search or None, settings)
 
 
-def _interrupt() -> None:
-    raise KeyboardInterrupt
-
-
-def _image(args: argparse.Namespace, settings: Settings, scratch: Path) -> tuple[Figures, str]:
-    """Run the imaging demo in `scratch`. Return its figures, as data and as text."""
-    from dwellctl.cli.progress import say
-    from sim_radar.demo import results, runs
-
-    name, truth, template = _read_scene(args)
-    rows, columns = truth.values.shape
-    heading = f"{name}, {rows} x {columns} cells, {settings.pulses:g} pulses a cell"
-    say(heading)
-    outcomes = runs.run_all(truth, template, settings, scratch)
-    oracle = runs.run_oracle(truth, settings)
-    table = results.list_runs(outcomes, oracle)
-    say("drawing the figure and the report")
-    results.write_files(scratch, heading, truth, outcomes, oracle)
-    figures = {
-        "scene": args.scene,
-        "shape": [rows, columns],
-        "pulses": settings.pulses,
-        "pulses_total": outcomes["uniform"].summary.pulses_total,
-        "seed": settings.seed,
-        "targets_guessed": truth.guessed,
-        "runs": table,
-    }
-    note = textwrap.fill(f"{truth.note} One run each.", 77)
-    return figures, f"{results.format_table(table)}\n\n{note}"
-
-
-def _search(args: argparse.Namespace, settings: Settings, scratch: Path) -> tuple[Figures, str]:
-    """Run the search demo in `scratch`. Return its figures, as data and as text."""
-    from dwellctl.cli.progress import say
-    from dwellctl.report import write_comparison
-    from sim_radar.demo import results
-    from sim_radar.demo.search import runs
-    from sim_radar.demo.search.figure import draw_figure
-    from sim_radar.scenes.search import load_scenario, read_scenario
-
-    source = args.search or None
-    scenario, scene = read_scenario(source), load_scenario(source, settings.seed)
-    bins, beams = scenario.scan.range_bins, scenario.scan.beams
-    heading = f"{scene.name}, {bins} range bins x {beams} beams, {settings.pulses:g} pulses a beam"
-    say(heading)
-    searches = runs.run_all(source, scenario, settings, scratch)
-    table, scans = runs.list_runs(searches, scene), runs.study_scans(scenario)
-    say("drawing the figure and the report")
-    draw_figure(scene, searches, heading, scans, scratch / results.FIGURE)
-    run_files = {name: scratch / name / "run.sqlite" for name in searches}
-    write_comparison(run_files, scratch / results.REPORT, title=heading)
-    figures = {
-        "scenario": scene.name,
-        "shape": list(scene.values.shape),
-        "pulses": settings.pulses,
-        "seed": settings.seed,
-        "targets": len(scene.targets),
-        "study_scans": scans,
-        "runs": table,
-    }
-    note = "One scan each. 'sim-radar study search' measures them over many."
-    return figures, f"{runs.format_table(table, len(scene.targets))}\n\n{note}"
-
-
-def _read_scene(args: argparse.Namespace) -> tuple[str, Truth, Floats]:
-    """The scene's name, its truth and the template."""
+def _read_scene(args: argparse.Namespace) -> tuple[Truth, Floats]:
+    """The scene's truth and the template."""
     import numpy as np
 
     from dwellctl.cli.progress import say
@@ -172,7 +104,7 @@ def _read_scene(args: argparse.Namespace) -> tuple[str, Truth, Floats]:
 
     if args.scene is None:
         field = tank_field()
-        return "Tank field", Truth.of(field.values, field.targets), field.template
+        return Truth.of(field.values, field.targets), field.template
     scene = read_scene(args.scene, read_options(args))
     targets = read_mask(args.targets, scene=scene) if args.targets else None
     if args.template:
@@ -184,4 +116,4 @@ def _read_scene(args: argparse.Namespace) -> tuple[str, Truth, Floats]:
             f"no --template, so targets are taken to be {template.shape[0]} x {template.shape[1]} "
             "cells; 'dwellctl template' cuts a better one from an image"
         )
-    return Path(args.scene).name, Truth.of(scene.values, targets), template
+    return Truth.of(scene.values, targets), template

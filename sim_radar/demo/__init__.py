@@ -1,1 +1,1 @@
-"""The demo: each policy images one scene through real radar and controller processes."""
+"""The demos: several policies on one scene, through real radar and controller processes."""

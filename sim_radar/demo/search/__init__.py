@@ -1,1 +1,1 @@
-"""The search demo: each policy scans one scenario through real radar and controller processes."""
+"""The search demo: each policy scans one scenario."""

@@ -12,8 +12,8 @@ from PIL import Image
 
 from dwell_api.model import Axis
 from dwellctl.runs.result import Result
-from sim_radar.demo.search.runs import Search
 from sim_radar.scenes.search import SearchScene
+from sim_radar.studies.search import SearchResult
 
 SHOWN = "olfc-search"
 COLOURS = {"uniform": "#777777", "alert-confirm": "#e69f00", SHOWN: "#0072b2"}
@@ -21,7 +21,12 @@ LISTED_COLOUR, TRUE_COLOUR = "#56e0ff", "#ffffff"
 
 
 def draw_figure(
-    scene: SearchScene, searches: Mapping[str, Search], heading: str, scans: int, path: Path
+    scene: SearchScene,
+    scans: Mapping[str, Result],
+    studies: Mapping[str, SearchResult],
+    heading: str,
+    trials: int,
+    path: Path,
 ) -> None:
     """Draw the figure as a PNG."""
     figure = Figure(figsize=(13, 7.6), dpi=100, layout="constrained")
@@ -29,14 +34,13 @@ def draw_figure(
     halves = figure.add_gridspec(1, 2, width_ratios=(1.9, 1))
     left, right = (figure.add_subfigure(halves[index]) for index in (0, 1))
     scan, pulses = left.subplots(2, 1, sharex=True, height_ratios=(2.3, 1))
-    _draw_scan(scan, scene, searches[SHOWN].scan)
-    _draw_pulses(pulses, scene, searches)
+    _draw_scan(scan, scene, scans[SHOWN])
+    _draw_pulses(pulses, scene, scans)
     listed, errors = right.subplots(2, 1, sharex=True)
-    for name, search in searches.items():
-        curves = search.curves
+    for name, curves in studies.items():
         for axes, values in ((listed, curves.listed), (errors, curves.error_db)):
             axes.plot(curves.snr_db, values, "o-", color=COLOURS[name], label=name, markersize=4)
-    listed.set_title(f"Targets listed, over {scans} scans", loc="left")
+    listed.set_title(f"Targets listed, over {trials} scans", loc="left")
     listed.set_ylim(0, 1.03)
     listed.yaxis.set_major_formatter(PercentFormatter(1))
     listed.legend(loc="lower right", frameon=False)
@@ -80,11 +84,11 @@ def _draw_scan(axes: Axes, scene: SearchScene, scan: Result) -> None:
     axes.set_ylabel("range (km)")
 
 
-def _draw_pulses(axes: Axes, scene: SearchScene, searches: Mapping[str, Search]) -> None:
+def _draw_pulses(axes: Axes, scene: SearchScene, scans: Mapping[str, Result]) -> None:
     edges = np.linspace(*_ends(scene.axes[1]), scene.values.shape[1] + 1)
-    for name, search in searches.items():
-        assert search.scan.pulses is not None
-        pulses = search.scan.pulses[0]
+    for name, scan in scans.items():
+        assert scan.pulses is not None
+        pulses = scan.pulses[0]
         axes.stairs(pulses, edges, color=COLOURS[name], fill=name == SHOWN, label=name)
     axes.set_title("Pulses by beam", loc="left")
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)

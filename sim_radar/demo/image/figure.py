@@ -15,11 +15,12 @@ from matplotlib.patches import Rectangle
 from PIL import Image
 
 from dwell_api.model import Counts, Floats, Mask
+from dwellctl.imaging.score import Score
 from dwellctl.report.rasters import shrink
 from dwellctl.report.truth import Truth
 from dwellctl.report.wording import decibels, percent, unobserved
 from dwellctl.runs.file.run_file import RunFile
-from sim_radar.demo.runs import Outcome
+from sim_radar.demo.pipeline import Outcome
 
 IMAGES = ("uniform", "olfc-5", "olfc-swerling-5")
 STAGED = ("olfc-5", "olfc-swerling-5")
@@ -29,7 +30,13 @@ ZOOM_COLOUR, NO_DATA_COLOUR, FAINT = "#fdc527", "#dfe3e8", "#555555"
 MOST_CELLS_A_SIDE = 1200
 
 
-def draw_figure(truth: Truth, outcomes: Mapping[str, Outcome], heading: str, path: Path) -> None:
+def draw_figure(
+    truth: Truth,
+    outcomes: Mapping[str, Outcome],
+    scores: Mapping[str, Score],
+    heading: str,
+    path: Path,
+) -> None:
     """Draw the figure as a PNG."""
     rows, columns = truth.values.shape
     aspect = min(max(rows / columns, 0.3), 1.3)
@@ -41,16 +48,17 @@ def draw_figure(truth: Truth, outcomes: Mapping[str, Outcome], heading: str, pat
     sheet.write(MARGIN, 24, heading, size=13, weight="bold")
 
     panels = [("truth", "", truth.values)]
-    for outcome in (outcomes[name] for name in IMAGES):
-        gain, cost = decibels(outcome.score.gain_db), decibels(outcome.score.background_db)
-        scores = f"targets {gain}, background {cost}, {percent(unobserved(outcome.summary))} filled"
-        panels.append((outcome.summary.name, scores, outcome.image))
+    for name in IMAGES:
+        score, result = scores[name], outcomes[name].result
+        gain, cost = decibels(score.gain_db), decibels(score.background_db)
+        caption = f"targets {gain}, background {cost}, {percent(unobserved(result.summary))} filled"
+        panels.append((result.summary.name, caption, result.image))
     greys = _grey_scale(truth)
     top, left, down, across = _zoom(truth, zoom_high / wide)
-    for index, (title, scores, image) in enumerate(panels):
+    for index, (title, caption, image) in enumerate(panels):
         x = MARGIN + index * (wide + GAP)
         sheet.write(x, 58, title, size=11, weight="bold")
-        sheet.write(x, 77, scores, color=FAINT, size=9.3)
+        sheet.write(x, 77, caption, color=FAINT, size=9.3)
         whole = sheet.show((x, 86, wide, high), image, "gray", greys)
         whole.add_patch(Rectangle((left, top), across, down, fill=False, edgecolor=ZOOM_COLOUR))
         window = image[top : top + down, left : left + across]
@@ -62,7 +70,7 @@ def draw_figure(truth: Truth, outcomes: Mapping[str, Outcome], heading: str, pat
     most = max(3.0, *(float(grid.max()) for grids in fired.values() for grid in grids))
     heat = AsinhNorm(linear_width=0.2, vmin=0, vmax=most)
     for row, name in enumerate(STAGED):
-        summary, y = outcomes[name].summary, stages_top + row * (low + 58) + 58
+        summary, y = outcomes[name].result.summary, stages_top + row * (low + 58) + 58
         sheet.write(
             MARGIN, y - 27, f"Where the pulses went: {summary.name}", size=11, weight="bold"
         )
@@ -172,7 +180,7 @@ def _fired(outcome: Outcome) -> list[Floats]:
     """The pulses of each stage, shrunk if the grid is large."""
     grids = []
     with RunFile.open(outcome.run_file) as file:
-        for stage in outcome.summary.stages:
+        for stage in outcome.result.summary.stages:
             returns = file.returns(stage.stage)
             pulses = returns.pulses if returns else None
             pulses = file.allocation(stage.stage).pulses if pulses is None else pulses

@@ -1,0 +1,1 @@
+"""The imaging demo: each policy images one scene."""

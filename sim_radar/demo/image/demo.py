@@ -1,0 +1,116 @@
+"""The imaging demo's runs, and their scores."""
+
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from dwell_api.model import Floats
+from dwellctl.cli.progress import say
+from dwellctl.imaging.score import Score
+from dwellctl.report import write_comparison
+from dwellctl.report.truth import Truth, UniformBaseline
+from dwellctl.report.wording import decibels, percent, unobserved
+from dwellctl.settings import Settings
+from sim_radar.demo.image.figure import draw_figure
+from sim_radar.demo.pipeline import FIGURE, REPORT, Demo, Figures, Outcome
+from sim_radar.studies.sar import SarStudy
+
+#: Each run's name, with its label, policy and stages.
+RUNS = {
+    "uniform": ("uniform", "uniform", 1),
+    "ds-5": ("DS, 5 stages", "ds", 5),
+    "olfc-2": ("OLFC, 2 stages", "olfc", 2),
+    "olfc-5": ("OLFC, 5 stages", "olfc", 5),
+    "olfc-swerling-5": ("olfc-swerling, 5 stages", "olfc-swerling", 5),
+}
+ORACLE = "oracle (knows the scene)"
+
+
+class ImageDemo(Demo):
+    """Compares the policies on `truth`, which is the file `source`, or else the field of tanks."""
+
+    def __init__(
+        self, source: str | None, truth: Truth, template: Floats, settings: Settings
+    ) -> None:
+        self._source, self._truth, self._template = source, truth, template
+        self._settings = settings
+        title, (rows, columns) = Path(source or "Tank field").name, truth.values.shape
+        self.heading = f"{title}, {rows} x {columns} cells, {settings.pulses:g} pulses a cell"
+        self.runs = {
+            name: replace(settings, name=label, policy=policy, stages=stages)
+            for name, (label, policy, stages) in RUNS.items()
+        }
+
+    def radar_arguments(self, scratch: Path) -> Sequence[object]:
+        scene, template = scratch / "scene.npy", scratch / "template.npy"
+        np.save(scene, self._truth.values)
+        np.save(template, self._template)
+        return "--scene", scene, "--template", template, "--seed", self._settings.seed
+
+    def present(self, outcomes: Mapping[str, Outcome], scratch: Path) -> tuple[Figures, str]:
+        truth, total = self._truth, outcomes["uniform"].result.summary.pulses_total
+        even = UniformBaseline(total / np.count_nonzero(np.isfinite(truth.values)))
+        scores = {name: even.score(each.result.image, truth) for name, each in outcomes.items()}
+        oracle = self._oracle(even)
+        table = [
+            _row(*RUNS[name], scores[name], unobserved(each.result.summary))
+            for name, each in outcomes.items()
+        ]
+        table.append(_row(ORACLE, "oracle", 1, *oracle))
+        say("drawing the figure and the report")
+        draw_figure(truth, outcomes, scores, self.heading, scratch / FIGURE)
+        run_files = {each.result.summary.name: each.run_file for each in outcomes.values()}
+        write_comparison(
+            run_files, scratch / REPORT, truth, title=self.heading, yardsticks={ORACLE: oracle}
+        )
+        figures = {
+            "scene": self._source,
+            "shape": list(truth.values.shape),
+            "pulses": self._settings.pulses,
+            "pulses_total": total,
+            "seed": self._settings.seed,
+            "targets_guessed": truth.guessed,
+            "runs": table,
+        }
+        note = textwrap.fill(f"{truth.note} One run each.", 77)
+        return figures, f"{_in_columns(table)}\n\n{note}"
+
+    def _oracle(self, even: UniformBaseline) -> tuple[Score, float]:
+        """The oracle's score, and the share of cells that it leaves unobserved.
+
+        It needs the true scene, which no controller may see, so it runs in this process.
+        """
+        truth, run = self._truth, replace(self._settings, policy="oracle")
+        if not np.any(truth.values[truth.targets] > 0):
+            return Score(math.nan, math.nan), 1.0
+        study = SarStudy(
+            scene=truth.values, template=None, targets=truth.targets, runs=(run,), seed=run.seed
+        )
+        loop = study.run_to_end(run, trial=0)
+        return even.score(loop.image(), truth), loop.unobserved_fraction()
+
+
+def _row(label: str, policy: str, stages: int, score: Score, missed: float) -> Figures:
+    return {
+        "label": label,
+        "policy": policy,
+        "stages": stages,
+        "gain_db": score.gain_db,
+        "background_db": score.background_db,
+        "unobserved_fraction": missed,
+    }
+
+
+def _in_columns(table: list[Figures]) -> str:
+    rows = [("", "gain on targets", "change on background", "unobserved")]
+    for run in table:
+        gain, cost = (
+            "n/a" if math.isnan(run[key]) else decibels(run[key])
+            for key in ("gain_db", "background_db")
+        )
+        rows.append((run["label"], gain, cost, percent(run["unobserved_fraction"])))
+    return "\n".join("{:<24}{:>17}{:>23}{:>13}".format(*row) for row in rows)

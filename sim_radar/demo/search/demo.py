@@ -1,0 +1,100 @@
+"""The search demo's scans and its small study, and their scores."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from dwellctl.cli.progress import say
+from dwellctl.report import write_comparison
+from dwellctl.runs.result import Result
+from dwellctl.settings import Settings
+from sim_radar.demo.pipeline import FIGURE, REPORT, Demo, Figures, Outcome
+from sim_radar.demo.search.figure import draw_figure
+from sim_radar.scenes.search import load_scenario, read_scenario
+from sim_radar.scenes.search.scenario import TargetKeys
+from sim_radar.studies.search import SearchResult, SearchStudy, errors_db, match
+from sim_radar.studies.trials import TrialRunner
+
+#: Each policy, whose name is also its run's, with its stages.
+RUNS = {"uniform": 1, "alert-confirm": 2, "olfc-search": 5}
+#: The study puts one target of each of these SNRs in the scenario, in so many cells in all.
+STUDY_SNRS_DB, _STUDY_CELLS = (0, 2, 4, 6, 8, 10, 15, 25), 2_000_000
+
+
+class SearchDemo(Demo):
+    """Compares the policies on the scenario at `source`, or else the built-in one."""
+
+    def __init__(self, source: str | None, settings: Settings) -> None:
+        self._source, self._settings = source, settings
+        self._scenario, self._scene = read_scenario(source), load_scenario(source, settings.seed)
+        scan = self._scenario.scan
+        self.heading = (
+            f"{self._scene.name}, {scan.range_bins} range bins x {scan.beams} beams, "
+            f"{settings.pulses:g} pulses a beam"
+        )
+        self.runs = {
+            name: replace(settings, name=name, policy=name, stages=stages)
+            for name, stages in RUNS.items()
+        }
+
+    def radar_arguments(self, scratch: Path) -> Sequence[object]:
+        return f"--search={self._source or ''}", "--seed", self._settings.seed
+
+    def present(self, outcomes: Mapping[str, Outcome], scratch: Path) -> tuple[Figures, str]:
+        scene, scans = self._scene, {name: each.result for name, each in outcomes.items()}
+        trials = min(max(_STUDY_CELLS // scene.values.size, 4), 60)
+        say(f"scanning {trials} more scenes with each policy, for detection against SNR")
+        curves = self._study(trials)
+        table = [self._row(name, scans[name], curves[name]) for name in RUNS]
+        say("drawing the figure and the report")
+        draw_figure(scene, scans, curves, self.heading, trials, scratch / FIGURE)
+        run_files = {name: each.run_file for name, each in outcomes.items()}
+        write_comparison(run_files, scratch / REPORT, title=self.heading)
+        figures = {
+            "scenario": scene.name,
+            "shape": list(scene.values.shape),
+            "pulses": self._settings.pulses,
+            "seed": self._settings.seed,
+            "targets": len(scene.targets),
+            "study_scans": trials,
+            "runs": table,
+        }
+        note = "One scan each. 'sim-radar study search' measures them over many."
+        return figures, f"{_in_columns(table, len(scene.targets))}\n\n{note}"
+
+    def _study(self, trials: int) -> dict[str, SearchResult]:
+        targets = tuple(TargetKeys(snr_db=snr) for snr in STUDY_SNRS_DB)
+        study = SearchStudy(
+            scenario=replace(self._scenario, targets=targets),
+            runs=tuple(self.runs.values()),
+            seed=self._settings.seed,
+        )
+        raw = TrialRunner().run({"search": (study, trials)})["search"]
+        return {name: study.result(raw, index) for index, name in enumerate(RUNS)}
+
+    def _row(self, name: str, scan: Result, curves: SearchResult) -> Figures:
+        listed, false = match(scan.detections, self._scene)
+        errors = errors_db(scan.image, self._scene)
+        return {
+            "policy": name,
+            "stages": RUNS[name],
+            "listed": int(listed.sum()),
+            "false": false,
+            "error_db": float(np.sqrt(np.mean(errors**2))) if errors.size else None,
+            "study": {
+                "snr_db": curves.snr_db.tolist(),
+                "listed": curves.listed.tolist(),
+                "error_db": curves.error_db.tolist(),
+                "false_per_scan": curves.false_per_scan,
+            },
+        }
+
+
+def _in_columns(table: list[Figures], targets: int) -> str:
+    rows = [("", "targets listed", "false detections", "RMS error of their power")]
+    for run in table:
+        error = "n/a" if run["error_db"] is None else f"{run['error_db']:.2f} dB"
+        rows.append((run["policy"], f"{run['listed']} of {targets}", str(run["false"]), error))
+    return "\n".join("{:<16}{:>15}{:>19}{:>27}".format(*row) for row in rows)
