@@ -15,6 +15,7 @@ from dwell_api.transport import add_tls_arguments, tls_from_arguments
 from dwellctl.cli.model_options import between
 from dwellctl.files.options import READ_FLAGS, add_read_options, read_options
 from dwellctl.files.read import read_mask, read_scene, read_template
+from sim_radar.cli.conditions import CONDITIONS, add_conditions, conditions_from
 from sim_radar.sensors.noise import MODELS, Noise
 from sim_radar.sensors.radar import BOTH_KINDS, SimulatedRadar
 
@@ -38,7 +39,7 @@ _RADAR = {*_COUNT_LIMITS, *_OTHER_LIMITS, "template", "takes", "beam", "real_tim
 _RETURNS = {"returns", "noise_level", "receiver_noise", "correlation", "truth"}
 # The flags that mean something for each source.
 _FLAGS = {
-    "scene": {*_SIMULATED, *_RADAR, *_READING, *_RETURNS, "background"},
+    "scene": {*_SIMULATED, *_RADAR, *_READING, *_RETURNS, *CONDITIONS, "background"},
     "search": {*_SIMULATED, *_RADAR, *_RETURNS},
     "looks": {*_SIMULATED, *_RADAR, *_READING, "signed"},
     "gaussian": {*_SIMULATED, *GAUSSIAN_DEFAULTS, "effort_function", "truth"},
@@ -169,6 +170,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="noise power, in the scene's units (default: 0)",
     )
 
+    add_conditions(parser)
+
     add = parser.add_argument_group("the Gaussian sensor").add_argument
     for name, text in (
         ("p0", "the chance that a cell holds a target"),
@@ -232,8 +235,11 @@ def _scene_radar(args: argparse.Namespace) -> Sensor:
         forbidden = args.forbidden and read_mask(args.forbidden, scene=scene)
         options = _radar_options(args, forbidden)
         options |= {"georeference": scene.georeference, "axes": scene.axes}
-    radar = SimulatedRadar(values, noise=noise, background=args.background, **options)
-    _write_truth(args.truth, values)
+    conditions = conditions_from(args)
+    radar = SimulatedRadar(
+        values, noise=noise, background=args.background, conditions=conditions, **options
+    )
+    _write_truth(args.truth, conditions.seen(values, options["seed"]))
     return radar
 
 

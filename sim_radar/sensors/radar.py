@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from time import monotonic
 from typing import TYPE_CHECKING, Any
@@ -27,6 +27,7 @@ from dwell_api.model import (
 from dwell_api.rules import block_peaks, check_pulses, count_pulses, fill_blocks
 from dwell_api.sensor import Sensor
 from dwellctl.imaging.template import check_template
+from sim_radar.sensors.conditions import Conditions
 from sim_radar.sensors.noise import TARGET_MODELS, Noise, check_seed, stage_generator
 from sim_radar.sensors.tally import Tally
 
@@ -158,6 +159,7 @@ class SimulatedRadar(Radar):
         name: str = "sim-radar",
         units: str = "scene units",
         tally: str | Path | None = None,
+        conditions: Conditions | None = None,
     ) -> None:
         """`scene` holds each cell's mean return, from 0, and NaN where there is no data.
 
@@ -166,7 +168,8 @@ class SimulatedRadar(Radar):
         receiver noise. `models` marks cells whose targets follow another model than `noise`.
         Without `scatter` it sends the same means, and no deviations or correlations.
         """
-        self._scene, self._noise = np.ascontiguousarray(scene), noise or Noise()
+        self._conditions, self._noise = conditions or Conditions(), noise or Noise()
+        self._scene = np.ascontiguousarray(self._conditions.seen(scene, check_seed(seed)))
         no_data = np.isnan(self._scene)
         if no_data.all():
             raise InputError("no cell of the scene has data: give another scene")
@@ -205,18 +208,26 @@ class SimulatedRadar(Radar):
         pulses: Counts,
         rng: np.random.Generator,
     ) -> Floats:
-        rows = self._draw(self._noise, cells, pulses, rng)
+        rows = self._draw(self._noise, allocation.stage, cells, pulses, rng)
         for noise, mask in self._others:
             own = np.flatnonzero(mask.take(cells))
-            rows[:, own] = self._draw(noise, cells[own], pulses[own], rng.spawn(1)[0])
+            rows[:, own] = self._draw(
+                noise, allocation.stage, cells[own], pulses[own], rng.spawn(1)[0]
+            )
         return rows
 
     def _draw(
-        self, noise: Noise, cells: NDArray[np.intp], pulses: Counts, rng: np.random.Generator
+        self,
+        noise: Noise,
+        stage: int,
+        cells: NDArray[np.intp],
+        pulses: Counts,
+        rng: np.random.Generator,
     ) -> Floats:
+        now = partial(self._conditions.drifted, cells=cells, stage=stage)
         return noise.draw(
-            *(self._scene.take(cells), pulses, rng),
-            background=self._background.flat[cells] if noise.model in TARGET_MODELS else 0.0,
+            *(now(self._scene), pulses, rng),
+            background=now(self._background) if noise.model in TARGET_MODELS else 0.0,
             scene_mean=self._mean,
             saturation=self.description.limits.saturation,
             scatter=self._scatter,
