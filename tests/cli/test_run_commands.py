@@ -27,6 +27,7 @@ from tests.runs.test_session import gaussian
 EVERY_FILE = {
     *("image.npy", "pulses.npy", "probability.npy", "standard_error.npy", "detections.csv"),
     *("image.png", "image.tif", "image.mat", "summary.json", "run.sqlite", "report.html"),
+    *("despeckled.npy", "despeckled.png", "despeckled.tif"),
 }
 
 

@@ -1,20 +1,25 @@
 """The files that a loop's maps and detections become."""
 
+from collections.abc import Iterator
 from dataclasses import fields
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from dwell_api.model import Axis
+from dwell_api.model import Axis, Floats
 from dwellctl.detectors.detection import Detection
 from dwellctl.engine.loop import Loop
 from dwellctl.files.preview import write_preview
 from dwellctl.files.write import mat_file, write_csv, write_npy, write_tiff
+from dwellctl.imaging.despeckle import despeckle
 from dwellctl.runs.result import MAPS, each_map
 
+_PICTURES = ("image", "despeckled")
 OUTPUTS = (
-    *(f"{name}.npy" for name in MAPS),
-    *("image.png", "image.tif", "image.mat", "detections.csv"),
+    *(f"{name}.npy" for name in (*MAPS, "despeckled")),
+    *(f"{name}.{suffix}" for name in _PICTURES for suffix in ("png", "tif")),
+    *("image.mat", "detections.csv"),
 )
 
 
@@ -23,12 +28,12 @@ def write_outputs(folder: Path, loop: Loop) -> None:
     description = loop.description
     axes = dict(zip(("column", "row"), reversed(description.axes), strict=False))
     with mat_file(folder / "image.mat") as add_to_mat:
-        for name, grid in each_map(loop):
+        for name, grid in chain(each_map(loop), _despeckled(loop)):
             write_npy(folder / f"{name}.npy", grid)
             add_to_mat(name, grid)
-            if name == "image":
-                write_preview(folder / "image.png", grid)
-                write_tiff(folder / "image.tif", grid, description.georeference)
+            if name in _PICTURES:
+                write_preview(folder / f"{name}.png", grid)
+                write_tiff(folder / f"{name}.tif", grid, description.georeference)
             del grid
         for side, axis in axes.items():
             add_to_mat(f"{side}_values", np.array(axis.values))
@@ -41,6 +46,11 @@ def write_outputs(folder: Path, loop: Loop) -> None:
             for target in loop.detections()
         )
         write_csv(folder / "detections.csv", list(columns), rows)
+
+
+def _despeckled(loop: Loop) -> Iterator[tuple[str, Floats]]:
+    if loop.description.radar:
+        yield "despeckled", despeckle(loop.image(), loop.pulses())
 
 
 def _cell(value: object) -> object:

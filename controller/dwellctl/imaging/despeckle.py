@@ -1,0 +1,100 @@
+"""A smoothed image for people to look at: Lee's filter, run from coarse cells to fine ones.
+
+At each scale, a cell moves from what the coarser scale expects towards its own mean, as far as its
+pulses can be trusted against the detail that its neighbourhood shows. So even ground is averaged
+widely, while edges, shadows and well-measured cells are kept.
+
+The constants were set on six real scenes and six ships, where doubling one moves the error by a
+tenth of a decibel or two.
+"""
+
+import numpy as np
+
+from dwell_api.model import Counts, Floats
+from dwellctl.grids import Grid
+from dwellctl.imaging.evidence.filters import enlarge
+from dwellctl.imaging.filtering import correlate
+
+#: The squared relative spread between nearby cells, which bounds what one tells of the others.
+_TEXTURE = 0.15
+#: The squared relative detail that a scale is expected to add, and what that guess weighs.
+_DETAIL, _DETAIL_WEIGHT = 0.03, 100.0
+#: Pulse noise passes this log-likelihood ratio in one cell of 10,000, so more is detail.
+_MOST_SURPRISE = 8.0
+#: Detail is measured over this line of cells, each way.
+_WINDOW = np.ones((1, 7), np.float32)
+#: The binomial filter, scaled so that a filtered count of looks is an inverse variance.
+_NEAR = np.outer([1, 2, 1], [1, 2, 1]).astype(np.float32) * (16 / 36)
+#: Rows are refined in strips of about this many cells, which bounds the memory, and each strip is
+#: read with the rows that the filters reach.
+_STRIP_CELLS, _REACH = 2**18, _WINDOW.size
+_TINY = 1e-12
+
+
+def despeckle(image: Floats, pulses: Counts) -> Grid:
+    """Return the ML `image` with its pulse noise smoothed, given the `pulses` behind each cell."""
+    looks = np.where(np.isnan(image), 0, pulses).astype(np.float32)
+    low, high = min(float(np.nanmin(image)), 0), float(np.nanmax(image))
+    if high == low or not looks.any():
+        return image.astype(np.float32)
+    # A receiver that subtracts its noise has returns down to minus that, so this puts it back.
+    means = np.nan_to_num((image - low) / (high - low) + _TINY, copy=False).astype(np.float32)
+    smooth = _at_every_scale(np.atleast_2d(means), np.atleast_2d(looks)).reshape(image.shape)
+    smooth = np.clip(smooth - _TINY, 0, 1, out=smooth) * (high - low) + low
+    smooth[np.isnan(image)] = np.nan
+    return smooth
+
+
+def _at_every_scale(means: Grid, looks: Grid) -> Grid:
+    if means.size == 1:
+        return means
+    weights = looks / (1 + _TEXTURE * looks)
+    coarse_looks, coarse_sums = _halve(weights), _halve(weights * means)
+    del weights
+    coarse = _at_every_scale(coarse_sums / np.maximum(coarse_looks, _TINY), coarse_looks)
+    expected, out = enlarge(coarse, 2, means.shape), np.empty_like(means)
+    height = max(_STRIP_CELLS // means.shape[1], 8 * _REACH)
+    for top in range(0, len(means), height):
+        above = min(top, _REACH)
+        rows = np.s_[top - above : top + height + _REACH]
+        strip = _refine(expected[rows], means[rows], looks[rows])
+        out[top : top + height] = strip[above : above + height]
+    return out
+
+
+def _halve(grid: Grid) -> Grid:
+    """The sum of each 2 x 2 block."""
+    for _axis in range(2):
+        pairs = grid[::2].copy()
+        pairs[: len(grid) // 2] += grid[1::2]
+        grid = pairs.T
+    return np.ascontiguousarray(grid)
+
+
+def _refine(expected: Grid, means: Grid, looks: Grid) -> Grid:
+    """Add the detail that each cell's nearest neighbours show, and then its own."""
+    weights = looks / (1 + _TEXTURE * looks)
+    near_looks = correlate(weights, _NEAR)
+    ratios = correlate(weights * (means / expected), _NEAR) / np.maximum(near_looks, _TINY)
+    expected = expected * _lee(ratios, near_looks)
+    return expected * _lee(means / expected, looks)
+
+
+def _lee(ratios: Floats, looks: Grid) -> Grid:
+    """Shrink towards 1 the `ratios` of what was measured to what was expected."""
+
+    def around(grid: Floats) -> Grid:
+        return correlate(correlate(grid, _WINDOW), _WINDOW.T)
+
+    weights = np.square(looks / (1 + _TEXTURE * looks))
+    beyond_noise = np.square(ratios - 1) - np.square(ratios) / (looks + 1)
+    detail = around(weights * beyond_noise) + _DETAIL_WEIGHT * _DETAIL
+    detail = looks * np.maximum(detail / (around(weights) + _DETAIL_WEIGHT), _DETAIL / 2)
+    surprise = looks * (ratios - 1 - np.log(np.maximum(ratios, _TINY)))
+    detail += np.maximum(surprise - _MOST_SURPRISE, 0)
+    # Pulse noise falls with brightness, so a cell that looks dark is trusted more on each round.
+    shrunk = np.ones_like(ratios)
+    for _round in range(3):
+        noise = np.square(np.clip(shrunk, 1e-6, 1))
+        shrunk = (noise + detail * ratios) / (noise + detail)
+    return shrunk
