@@ -88,7 +88,8 @@ class BeamSensor(Sensor):
             count, statistics = run.dwell(beam, int(asked[row, column]), block.shape[1:], used)
             fired[row, column] = count
             if used is None:
-                block[:] = np.reshape(statistics, block.shape)
+                for plane, values in zip(block, statistics, strict=True):
+                    plane[:] = values.reshape(plane.shape)
             else:
                 block[:, used] = statistics
         maps = maps.reshape(3, *description.shape)
@@ -157,7 +158,7 @@ class _Run:
         """The powers of one call's pulses, without interference if that may be cut."""
         powers = power_of(samples)
         peaks, noise = powers.max(axis=1), noise_level(powers)
-        if not math.isfinite(peak := float(peaks.max())):
+        if not math.isfinite(peak := peaks.item(peaks.argmax())):
             return powers
         self.watch.add(beam, samples, powers, peaks)
         last = self._last_pulses.pop(beam, None)

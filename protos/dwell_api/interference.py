@@ -23,8 +23,9 @@ _NEIGHBOURS = np.arange(-2, 3)
 
 def noise_level(powers: Doubles) -> float:
     """The mean power of the dim cells; in coarse or thresholded video, the least above zero."""
-    some = _spread_out(powers).ravel()
-    quartile = float(np.partition(some, some.size // 4)[some.size // 4])
+    some = _spread_out(powers)[:: -(-len(powers) // 4)].flatten()
+    some.partition(some.size // 4)
+    quartile = float(some[some.size // 4])
     return quartile / _QUARTILE if quartile > 0 else float(some.min(where=some > 0, initial=np.inf))
 
 
@@ -35,8 +36,8 @@ def jammed_pulses(powers: Doubles, peaks: Doubles, noise: float) -> Mask | None:
     """
     some = _spread_out(powers)
     levels = np.log(some + _QUARTILE * noise).sum(axis=1) / some.shape[1]
-    least = max(1.0, 10 / math.sqrt(some.shape[1]))
-    if not levels.max() - levels.min() > least:
+    least, listed = max(1.0, 10 / math.sqrt(some.shape[1])), levels.tolist()
+    if not max(listed) - min(listed) > least:
         return None
     live = np.flatnonzero(peaks > 0)
     quiet = live[np.argsort(levels[live])[(len(live) - 1) // 3]]

@@ -14,7 +14,7 @@ from dwell_api.scatter import Doubles, power_of
 #: Faults of the whole receiver are judged on a run's first beams, by this many pulses and cells.
 _BEAMS, _PULSES, _CELLS = 8, 16, 128
 #: The first calls whose mean powers are compared, and the brightest samples that are kept.
-_CALLS, _BRIGHTEST = 24, 1024
+_CALLS, _BRIGHTEST = 16, 1024
 #: Those have this share of the largest power. With I or Q at full scale, a sample has half.
 _NEAR_TOP = 0.3
 #: A pulse that has so many cells above zero is not all zeros the next time by chance.
@@ -66,23 +66,28 @@ class ReceiverWatch:
 
     def add(self, beam: int, samples: NDArray[Any], powers: Doubles, peaks: Doubles) -> None:
         """Take what one call returned: I/Q or power, its power, and each pulse's largest."""
-        if not peaks.all():
+        if 0 in (listed := peaks.tolist()):
             self._blank.add(beam)
-        if np.count_nonzero(powers[peaks.argmax()]) >= _FILLED:
+        if beam not in self._filled and np.count_nonzero(powers[peaks.argmax()]) >= _FILLED:
             self._filled.add(beam)
         train = self._trains.get(beam)
         if len(self._trains) < _BEAMS if train is None else len(train) < _PULSES:
-            some = samples[:_PULSES, :: -(-samples.shape[1] // _CELLS)]
-            self._trains[beam] = np.concatenate([some] if train is None else [train, some])
-            self._news = True
+            some = samples[:_PULSES, :: -(-samples.shape[1] // _CELLS)].astype(
+                np.result_type(samples, float)
+            )
+            self._trains[beam] = some if train is None else np.concatenate([train, some])
+            self._news |= train is None or len(train) < _PULSES // 2
         calls = self._calls[len(powers) > 1]
         if len(calls) < _CALLS and (mean := float(powers.mean())) > 0:
             # One pulse shows no scatter, and is allowed only that of rounding.
-            variance = float((powers[:_PULSES] / mean).var(axis=0).mean()) / powers.size
+            steps = (powers[len(powers) // 2] - powers[0]) / mean
+            variance = float(steps @ steps) / (2 * steps.size * powers.size)
             calls.append((mean, mean * max(math.sqrt(variance), 2e-5)))
-        if (peak := float(peaks.max())) > _NEAR_TOP * self._top and not self._clips:
+        if (peak := max(listed)) > _NEAR_TOP * self._top and not self._clips:
             self._top = max(self._top, peak)
-            self._brightest.append(samples[powers > _NEAR_TOP * self._top][:_BRIGHTEST])
+            self._brightest.append(
+                samples.flat[np.flatnonzero(powers > _NEAR_TOP * self._top)[:_BRIGHTEST]]
+            )
 
     def follow(self, beam: int, powers: Doubles, noise: float) -> None:
         """Look in a call's unjammed pulses for those of the call before."""
@@ -90,13 +95,15 @@ class ReceiverWatch:
         self._beam, self._last = beam, powers[-_PULSES:].copy()
         if last.shape[1] != powers.shape[1]:
             return
-        same = (last == powers[0]).all(axis=1)
-        if same.any() and not same.all() and np.unique(powers[0]).size >= _FILLED:
-            self._lag = math.inf
+        middle = powers.shape[1] // 2
+        if powers.item(middle) in last[:, middle].tolist():
+            same = (last == powers[0]).all(axis=1)
+            if same.any() and not same.all() and np.unique(powers[0]).size >= _FILLED:
+                self._lag = math.inf
         if not moved or len(powers) < 2:
             return
         # A target that the last beam held, and that leaves this one after its first few pulses.
-        cells = np.flatnonzero(last[-1] > _BRIGHT * noise)
+        cells = (last[-1] > _BRIGHT * noise).nonzero()[0]
         self._suspects += cells.size
         if cells.size and (cells := cells[powers[0, cells] > _BRIGHT * noise]).size:
             sums = np.cumsum(powers[: 4 * _PULSES, cells], axis=0)

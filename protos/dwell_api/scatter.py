@@ -36,19 +36,23 @@ def to_powers(pulses: ArrayLike) -> Doubles:
 
 
 def power_of(samples: NDArray[Any]) -> Doubles:
-    """The power of what `to_samples` gives."""
-    return samples.real**2 + samples.imag**2 if samples.dtype.kind == "c" else samples
+    """The power of what `to_samples` gives. Squaring is in double precision."""
+    if samples.dtype.kind != "c":
+        return samples
+    powers = np.square(samples.real, dtype=np.float64)
+    powers += np.square(samples.imag, dtype=np.float64)
+    return powers
 
 
 def to_samples(pulses: ArrayLike) -> NDArray[Any]:
-    """Powers or complex I/Q in double precision, so that squares of integers can't wrap."""
+    """Powers in double precision, or complex I/Q."""
     try:
         samples = np.asarray(pulses)
     except ValueError:
         raise InputError("the pulses differ in length: give each the same cells") from None
     parts = [samples[name] for name in samples.dtype.names or ()]
     if samples.ndim and samples.dtype.kind in "buifc":
-        return samples.astype(complex if samples.dtype.kind == "c" else float, copy=False)
+        return samples if samples.dtype.kind == "c" else samples.astype(float, copy=False)
     if samples.ndim and len(parts) == 2 and all(part.dtype.kind in "uif" for part in parts):
         return np.stack(parts, axis=-1).astype(float, order="C").view(complex)[..., 0]
     found = f"an array of {samples.dtype}" if samples.ndim else type(pulses).__name__
@@ -78,7 +82,7 @@ class RunningMoments:
         if not len(powers):
             return
         steps = powers - self._first
-        unit = np.maximum(np.abs(steps).max(axis=0), self._unit)
+        unit = np.maximum(np.maximum(steps.max(axis=0), -steps.min(axis=0)), self._unit)
         steps /= unit
         total, squares = steps.sum(axis=0), np.einsum("i...,i...->...", steps, steps)
         products = np.einsum("i...,i...->...", steps[1:], steps[:-1])
@@ -101,5 +105,5 @@ class RunningMoments:
         return (
             np.asarray(self._first + mean * self._unit),
             np.asarray(np.sqrt(squares / (count - 1)) * self._unit),
-            np.asarray((products / np.maximum(squares, _TINY)).clip(-1, 1)),
+            np.asarray(products / np.maximum(squares, np.abs(products) + _TINY)),
         )
