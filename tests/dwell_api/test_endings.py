@@ -78,6 +78,7 @@ def test_the_exit_of_a_drivers_child_aborts_nothing():
 
 
 @unix
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["blocked", "blocked_check"])
 def test_a_blocked_driver_does_not_keep_its_process_alive(how):
     with firing(how) as (sensor, _):

@@ -4,21 +4,12 @@ Every moment is relative to the cell's own power, so none depends on the unit, a
 none depends on that power. Each is kept as a 16-bit float. Grids are flattened.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 from numba import types
 
-from dwellctl.kernels.compile import (
-    INT,
-    SINGLE,
-    band_kernel,
-    inlined,
-    reads,
-    whole_kernel,
-    writes,
-)
+from dwellctl.kernels.compile import SINGLE, band_kernel, inlined, reads, whole_kernel, writes
 
 #: The planes of the moments. A step compares a stage's mean with that of the stages before it.
 #: STEPS counts them, BETWEEN sums their squares, RISES those of the upward ones, and SPAN what a
@@ -30,12 +21,10 @@ PLANES = 8
 
 _GRID, _COUNTS, _SUMS = reads("float32", 1), reads("uint32", 1), reads("float64", 1)
 _CELLS = reads("int64", 1)
-#: A stage's pulses, means, deviations and correlations; the run's pulses and sums before it; the
-#: noise floor; and the moments. Deviations and correlations may be empty.
-_STAGE = (_COUNTS, _GRID, _GRID, _GRID, _COUNTS, _SUMS, SINGLE, writes("uint16"))
+#: A stage's pulses, means, deviations and correlations; the run's pulses and sums before it; and
+#: the noise floor. Deviations and correlations may be empty.
+_STAGE = types.Tuple((_COUNTS, _GRID, _GRID, _GRID, _COUNTS, _SUMS, SINGLE))
 _ZERO, _ONE, _TINY = np.float32(0), np.float32(1), np.float32(1e-37)
-#: So many returns don't repeat by chance, unless they are all one value.
-_LEAST_MATCHES = 12
 #: Six bits of exponent, from 2^-32, and ten of fraction.
 _LEAST_CODE = (127 - 32) << 10
 
@@ -95,33 +84,21 @@ def _add_scatter(cells: Any, stage: Any, moments: Any, cut: Any) -> None:
         lags[cell] = _pack(unpack(lags[cell]) + square * lag)
 
 
-@band_kernel(_CELLS, types.boolean, *_STAGE)
-def add_stage(
-    start: int,
-    stop: int,
-    lit: Any,
-    first: bool,
-    fired: Any,
-    means: Any,
-    deviations: Any,
-    correlations: Any,
-    pulses: Any,
-    sums: Any,
-    floor: Any,
-    moments: Any,
-) -> None:
+@band_kernel(_CELLS, types.boolean, _STAGE, writes("uint16"))
+def add_stage(start: int, stop: int, lit: Any, first: bool, stage: Any, moments: Any) -> None:
     """Add a stage to the moments of some of the `lit` cells; or of all cells, if that is empty."""
+    fired, means, deviations, correlations, pulses, sums, floor = stage
     cut = slice(0, len(fired)) if len(lit) else slice(start, stop)
     scatter = deviations[cut], correlations[cut]
-    stage = (fired[cut], means[cut], *scatter, pulses[cut], sums[cut], floor)
+    part = (fired[cut], means[cut], *scatter, pulses[cut], sums[cut], floor)
     # A loop over a range is vectorised, and one over a list skips the dark cells.
     swept = 0 if len(lit) else stop - start
     if not first:
-        _add_steps(range(swept), stage, moments, cut)
-        _add_steps(lit[start:stop], stage, moments, cut)
+        _add_steps(range(swept), part, moments, cut)
+        _add_steps(lit[start:stop], part, moments, cut)
     if len(deviations):
-        _add_scatter(range(swept), stage, moments, cut)
-        _add_scatter(lit[start:stop], stage, moments, cut)
+        _add_scatter(range(swept), part, moments, cut)
+        _add_scatter(lit[start:stop], part, moments, cut)
 
 
 @inlined
@@ -130,48 +107,14 @@ def stage_size(moments: Any, cell: Any, count: Any) -> float:
     return np.float64(unpack(moments[SIZE, cell]) if moments[SIZE, cell] else count)
 
 
-@whole_kernel(INT, _CELLS, *_STAGE, writes("float64"))
-def sample_stage(
-    lit: Any,
-    fired: Any,
-    means: Any,
-    deviations: Any,
-    correlations: Any,
-    pulses: Any,
-    sums: Any,
-    floor: Any,
-    moments: Any,
-    out: Any,
-) -> int:
-    """Fill the columns of `out` with the fields of a `Sample`, and return how many there are.
-
-    The cells are spread evenly over `lit`; or if that is empty, over the grid's lit cells.
-    """
-    cells, taken, passed = len(lit) or len(fired), 0, 0
-    stride = max(cells / out.shape[1], 1.0)
-    for slot in range(min(cells, out.shape[1])):
-        # A jitter keeps the sample from lining up with the grid's columns.
-        place = max(int(stride * (slot + slot * 0.618034 % 1)), passed)
-        while not len(lit) and place < cells and not fired[place]:
-            place += 1
-        if place < cells:
-            cell, passed = lit[place] if len(lit) else place, place + 1
-            out[0, taken], out[1, taken], out[2, taken] = cell, fired[cell], means[cell]
-            out[3, taken] = deviations[cell] if len(deviations) else 0
-            out[4, taken], out[5, taken] = pulses[cell], sums[cell]
-            out[6, taken] = stage_size(moments, cell, pulses[cell])
-            taken += 1
-    return taken
-
-
-@whole_kernel(types.boolean, _COUNTS, _GRID, _SUMS, _SUMS)
-def repeats(fired: Any, means: Any, cells: Any, former: Any) -> bool:
-    """Whether `cells` have their `former` means wherever they have any, too often for chance."""
-    low, high, matches = math.inf, -math.inf, 0
-    for index in range(len(cells)):
-        mean = means[int(cells[index])]
-        if mean != former[index] and (mean or fired[int(cells[index])]):
-            return False
-        if mean:
-            low, high, matches = min(low, mean), max(high, mean), matches + 1
-    return low < high and matches >= _LEAST_MATCHES
+@whole_kernel(writes("float64"), _CELLS, _STAGE, reads("uint16"))
+def sample(cells: Any, stage: Any, moments: Any) -> Any:
+    """The fields of a `Sample` of these cells that follow `cells`, as rows."""
+    fired, means, deviations, _, pulses, sums, _ = stage
+    rows = np.zeros((6, len(cells)))
+    for index, cell in enumerate(cells):
+        rows[0, index], rows[1, index] = fired[cell], means[cell]
+        rows[2, index] = deviations[cell] if len(deviations) else 0
+        rows[3, index], rows[4, index] = pulses[cell], sums[cell]
+        rows[5, index] = stage_size(moments, cell, pulses[cell])
+    return rows

@@ -12,27 +12,9 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from dwellctl.kernels.compile import (
-    INT,
-    REAL,
-    SINGLE,
-    band_kernel,
-    inlined,
-    reads,
-    whole_kernel,
-    writes,
-)
-from dwellctl.kernels.moments import (
-    BETWEEN,
-    FREEDOM,
-    LAG,
-    RISES,
-    SPAN,
-    STEPS,
-    WITHIN,
-    stage_size,
-    unpack,
-)
+from dwellctl.kernels import moments as planes
+from dwellctl.kernels.compile import REAL, SINGLE, band_kernel, inlined, reads, whole_kernel, writes
+from dwellctl.kernels.moments import stage_size, unpack
 
 #: Cells are alike if their powers lie in one octave. They are sampled by octave and band of counts.
 OCTAVES, BANDS = 64, 4
@@ -86,21 +68,21 @@ def sample_strata(pulses: Any, sums: Any, floor: Any, scale: Any, counts: Any, k
 @inlined
 def _read(moments: Any, cell: Any, size: float) -> Any:
     """A cell's statistics, as sums that add over cells."""
-    freedom, within = unpack(moments[FREEDOM, cell]), unpack(moments[WITHIN, cell])
-    steps, pairs = np.float64(unpack(moments[STEPS, cell])), max(size, 2.0)
+    freedom, within = unpack(moments[planes.FREEDOM, cell]), unpack(moments[planes.WITHIN, cell])
+    steps, pairs = np.float64(unpack(moments[planes.STEPS, cell])), max(size, 2.0)
     # A short stage shows only this part of the correlation.
     shown = (pairs - 2) * (pairs - 1) / (pairs * (pairs + 1))
     return (
         np.float64(freedom),
         np.float64(within),
         freedom * pairs,
-        np.float64(unpack(moments[LAG, cell]) - within),
+        np.float64(unpack(moments[planes.LAG, cell]) - within),
         within * shown,
         freedom * shown,
         steps,
-        np.float64(unpack(moments[BETWEEN, cell])),
-        np.float64(unpack(moments[RISES, cell])),
-        np.float64(unpack(moments[SPAN, cell])),
+        np.float64(unpack(moments[planes.BETWEEN, cell])),
+        np.float64(unpack(moments[planes.RISES, cell])),
+        np.float64(unpack(moments[planes.SPAN, cell])),
         min(steps, 1.0),
     )
 
@@ -221,28 +203,20 @@ def _as_sums(row: Any) -> Any:
     return row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7], row[8], row[9], row[10]
 
 
-@whole_kernel(
-    types.boolean,
-    *(_MOMENTS, _COUNTS, _CELLS, _CELLS, REAL, _SUMS, REAL),
-    *(writes("float64"), writes("boolean", 1), writes("float64")),
-)
-def fit(
-    moments: Any,
-    pulses: Any,
-    cells: Any,
-    octaves: Any,
-    surprise: float,
-    bars: Any,
-    rivals: float,
-    models: Any,
-    mixed: Any,
-    own: Any,
-) -> bool:
+#: Each octave's model, whether it is mixed, and its bar for steadiness, as `Fit` has them.
+_OCTAVES = types.Tuple((writes("float64"), writes("boolean", 1), _SUMS))
+_SAMPLE = types.Tuple((_MOMENTS, _COUNTS, _CELLS, _CELLS))
+_GRID = types.Tuple((_MOMENTS, _COUNTS, _SUMS, SINGLE, SINGLE))
+
+
+@whole_kernel(types.boolean, _SAMPLE, REAL, REAL, _OCTAVES, writes("float64"))
+def fit(sample: Any, surprise: float, rivals: float, fitted: Any, own: Any) -> bool:
     """Fit each octave's model to a sample of `cells`, and return whether any is not Swerling II.
 
     All cells refine Swerling II, an octave refines that, and a cell refines its octave's. The
     octaves in which some cell does are `mixed`, and `own` gets what `Fit.own` describes.
     """
+    (moments, pulses, cells, octaves), (models, mixed, bars) = sample, fitted
     sums, pools = np.empty((len(cells), _SUMS_READ)), np.zeros((OCTAVES, _SUMS_READ))
     for index, cell in enumerate(cells):
         own[index, 3] = stage_size(moments, cell, pulses[cell])
@@ -287,27 +261,11 @@ def fit(
     return departs
 
 
-@band_kernel(
-    *(_MOMENTS, _COUNTS, _SUMS, SINGLE, SINGLE, reads("float64"), reads("boolean", 1), INT),
-    *(REAL, _SUMS, REAL, writes("float32", 1)),
-)
-def factors(
-    start: int,
-    stop: int,
-    moments: Any,
-    pulses: Any,
-    sums: Any,
-    floor: Any,
-    scale: Any,
-    models: Any,
-    mixed: Any,
-    median: int,
-    surprise: float,
-    bars: Any,
-    rivals: float,
-    out: Any,
-) -> None:
+@band_kernel(_GRID, _OCTAVES, types.int64, types.UniTuple(REAL, 2), writes("float32", 1))
+def factors(start: int, stop: int, grid: Any, fitted: Any, dim: int, odds: Any, out: Any) -> None:
     """Each cell's variance over that under Swerling II; 1 where nothing came back."""
+    (moments, pulses, sums, floor, scale), (models, mixed, bars) = grid, fitted
+    surprise, rivals = odds
     octaves = np.empty(_PIECE, np.uint8)
     for first in range(start, stop, _PIECE):
         counts, totals = pulses[first : min(first + _PIECE, stop)], sums[first:]
@@ -320,8 +278,7 @@ def factors(
             if (mixed[octave] and count > 1) or model[1] < 1 or model[2] > 0:
                 size = stage_size(moments, cell, count)
                 if mixed[octave] and count > 1:
-                    model = _refine(
-                        model, _read(moments, cell, size), surprise, bars[octave], rivals
-                    )
-                factor = _factor(model, max(count, 1), max(size, 1.0), octave <= median)
+                    read = _read(moments, cell, size)
+                    model = _refine(model, read, surprise, bars[octave], rivals)
+                factor = _factor(model, max(count, 1), max(size, 1.0), octave <= dim)
             out[cell] = min(factor, 3 * count) if (count > 0) & (totals[index] + floor != 0) else 1

@@ -1,4 +1,4 @@
-"""A sample of the cells, with all that a run knows of each, by which its errors are judged."""
+"""A sample of the cells with their models, and whether they have had enough independent looks."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,13 @@ from numpy.typing import NDArray
 from dwell_api.model import Floats, Mask
 from dwellctl.grids import Echoes, Grid, Pulses
 from dwellctl.uncertainty.scatter import Fit
+
+#: With fewer independent looks than this, slower changes can hide behind those that were seen.
+_ENOUGH_LOOKS = 10
+#: A pulse's variance over its mean squared is 0.5 for Swerling IV, and less for a steady target.
+_STEADY = 0.4
+#: Octaves of one simulated correlation differ by under half of this.
+_CORRELATION_GAP = 0.15
 
 
 class Cells(NamedTuple):
@@ -52,3 +59,29 @@ def fitted_cells(fit: Fit, echoes: Echoes, fired: Pulses, means: Grid, floor: fl
     weights = fit.weights[order]
     bright = np.cumsum(weights) - weights < weights.sum() / 10
     return Cells._make([*(part[order] for part in parts), bright])
+
+
+def on_looks(cells: Cells) -> str | None:
+    """The first way in which the bright cells lack looks, with its remedy."""
+    looks = cells.looks(cells.pulses) / np.maximum(cells.spread, 1)
+    if cells.matter(looks < np.minimum(_ENOUGH_LOOKS, cells.pulses / 2)):
+        return (
+            "the bright cells have too few independent looks: successive pulses are alike, or the "
+            "returns come in rare bursts, as from sea spikes or thresholded video. Use frequency "
+            "agility, a lower pulse rate, or more pulses."
+        )
+    stages, correlation = cells.stages.max(), (1 - cells.novelty) / (1 + cells.novelty)
+    if cells.matter((cells.spread < _STEADY) & (stages < 2) | (correlation > 0) & (stages < 5)):
+        return (
+            "within one stage, a steady target and one that fluctuates slowly look the same, and "
+            "there are too few stages to tell. Use more stages."
+        )
+    # A slow change shows as correlation only in the cells that it happened to reach.
+    level = np.average(cells.power, weights=cells.weights * cells.pulses * cells.bright)
+    like = cells.bright & (cells.power > level / 10)
+    if cells.matter(like & (correlation > np.quantile(correlation[like], 0.2) + _CORRELATION_GAP)):
+        return (
+            "successive pulses are far more alike in some bright cells than in others, as in sea "
+            "clutter. Use frequency agility, or a lower pulse rate."
+        )
+    return None

@@ -5,9 +5,8 @@ import numpy as np
 from dwell_api.model import Description, Mask, Returns
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Grid, Pulses
-from dwellctl.uncertainty.cells import Cells, fitted_cells
+from dwellctl.uncertainty.cells import Cells, fitted_cells, on_looks
 from dwellctl.uncertainty.drift import on_drift
-from dwellctl.uncertainty.looks import on_looks
 from dwellctl.uncertainty.receiver import Fault, ReceiverWatch
 from dwellctl.uncertainty.scatter import JUDGED, Scatter
 from dwellctl.uncertainty.uncertainty import clipped_cells, standard_error
@@ -26,12 +25,7 @@ class ErrorModel:
     """
 
     def __init__(
-        self,
-        description: Description,
-        footprint: Footprint,
-        echoes: Echoes,
-        *,
-        adaptive: bool = True,
+        self, description: Description, footprint: Footprint, echoes: Echoes, *, adaptive: bool
     ) -> None:
         self._description, self._footprint, self._echoes = description, footprint, echoes
         self._adaptive = adaptive

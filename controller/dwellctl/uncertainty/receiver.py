@@ -2,14 +2,13 @@
 
 import math
 import re
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dwell_api.model import Description, Floats
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Grid, Pulses
-from dwellctl.kernels.moments import repeats
 from dwellctl.uncertainty.samples import Sample, joined
 
 #: A stage is compared with this many before it, since a driver may alternate its buffers.
@@ -21,8 +20,7 @@ _DECIBEL_DEVIATION, _DECIBEL_SKEW = _DECIBELS_A_NEPER * math.pi / math.sqrt(6), 
 _MEAN_SIZE = 0.78
 
 
-@dataclass(frozen=True)
-class Fault:
+class Fault(NamedTuple):
     """What is wrong with a sensor's returns: what was seen, and what to do about it.
 
     It is not `sure` if a mock with no noise, or a few dark cells, can look the same.
@@ -44,9 +42,7 @@ class ReceiverWatch:
     def add_stage(self, sample: Sample, fired: Pulses, means: Grid, reported: str) -> None:
         """Take in a flattened stage, its sample, and any fault that the sensor saw itself."""
         self._reported = self._reported or reported
-        self._repeats += any(
-            repeats(fired, means, old.cells, old.means) for old in self.samples[-_BUFFERS:]
-        )
+        self._repeats += any(_repeats(fired, means, old) for old in self.samples[-_BUFFERS:])
         self.samples.append(sample)
 
     def fault(self) -> Fault | None:
@@ -85,11 +81,9 @@ class ReceiverWatch:
         always = same.size >= 4 and same.all() and np.unique(relit.means).size > 1
         if not (self._repeats or always):
             return None
-        return Fault(
-            "the same frame was sent again: a stage's returns repeat an earlier stage's exactly",
-            "make the driver wait for fresh data, and clear its buffer before each stage",
-            sure=False,
-        )
+        found = "the same frame was sent again: a stage's returns repeat an earlier stage's exactly"
+        fix = "make the driver wait for fresh data, and clear its buffer before each stage"
+        return Fault(found, fix, sure=False)
 
     def _decibels(self, means: Floats, relit: Sample) -> Fault | None:
         if re.match(r"\s*(dB|decibel)", self._description.units, re.IGNORECASE):
@@ -112,11 +106,9 @@ class ReceiverWatch:
             return None
         if np.unique(every.cells[at_top]).size < 2 and np.ptp(every.counts[at_top]) == 0:
             return None
-        return Fault(
-            f"many returns are exactly {top:g}, and none is higher, as when a receiver saturates",
-            "lower the gain, or declare the saturation level so that clipped cells are marked",
-            sure=False,
-        )
+        found = f"many returns are exactly {top:g} and none is higher, as when a receiver saturates"
+        fix = "lower the gain, or declare the saturation level so that clipped cells are marked"
+        return Fault(found, fix, sure=False)
 
 
 def reported_fault(text: str) -> Fault | None:
@@ -135,10 +127,16 @@ def dead_beams(echoes: Echoes, footprint: Footprint) -> Fault | None:
     if not (dead.size and np.count_nonzero(live) > max(0.6 * others, 0)):
         return None
     which = ", ".join(map(str, dead[:6])) + f" and {dead.size - 6} more" * (dead.size > 6)
-    return Fault(
-        f"only zeros came back from beam{'s' * (dead.size > 1)} {which}",
-        "check the receiver and its driver there, or declare a blanked sector as forbidden",
-    )
+    fix = "check the receiver and its driver there, or declare a blanked sector as forbidden"
+    return Fault(f"only zeros came back from beam{'s' * (dead.size > 1)} {which}", fix)
+
+
+def _repeats(fired: Pulses, means: Grid, old: Sample) -> bool:
+    """Whether a stage has the `old` means wherever it has any, on more cells than chance gives."""
+    now = means[old.cells]
+    if np.any((now != old.means) & ((now != 0) | (fired[old.cells] > 0))):
+        return False
+    return np.count_nonzero(now) >= 12 and np.ptp(now[now != 0]) > 0
 
 
 def _stuck(value: float, which: str) -> Fault:

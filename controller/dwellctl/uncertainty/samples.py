@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dwell_api.model import Floats, Mask
 
@@ -15,7 +16,7 @@ class Sample(NamedTuple):
     `former_sizes` is the count of the stage that one of their pulses fell in, on average.
     """
 
-    cells: Floats
+    cells: NDArray[np.int64]
     counts: Floats
     means: Floats
     deviations: Floats

@@ -1,7 +1,7 @@
 """How each cell's pulses scatter, measured within stages and between them."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,8 +29,7 @@ _STEADY_RARITY = 150
 _UNKNOWN, _ALL = np.empty(0, np.float32), np.empty(0, np.int64)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Fit:
+class Fit(NamedTuple):
     """The models, as `kernels.scatter` has them, of a sample of the cells of two pulses or more.
 
     Attributes:
@@ -85,15 +84,17 @@ class Scatter:
         correlations = _UNKNOWN if correlations is None else correlations
         stage = fired, means, deviations, correlations, self._pulses, self._sums
         size = _SAMPLED_FIRST if self._stages < _FIRST_STAGES else _SAMPLED_LATER
-        rows = np.empty((len(Sample._fields), size))
-        taken = moments.sample_stage(lit, *stage, self.floor, self._moments, rows)
-        sample = Sample._make(rows[:, :taken])
+        picks = (
+            lit[_evenly(size, count)] if sparse else _evenly(size * fired.size // count, fired.size)
+        )
+        picks = picks[is_lit[picks]]
+        sample = Sample(picks, *moments.sample(picks, (*stage, self.floor), self._moments))
         if not self._floor_known:
             self.floor, self._floor_known = noise_floor(sample)
         if not self._scale and (peak := float(means.max()) + self.floor) > 1e-37:
             self._scale = 0.7 / peak  # Octaves count from here, so the unit changes nothing.
         cells, work = (lit.size, 4 * lit.size) if sparse else (fired.size, fired.size)
-        arguments = lit, not self._stages, *stage, self.floor, self._moments
+        arguments = lit, not self._stages, (*stage, self.floor), self._moments
         in_bands(moments.add_stage, cells, work, *arguments)
         self._stages, self._fits = self._stages + 1, {}
         return sample
@@ -120,17 +121,10 @@ class Scatter:
         own = np.empty((len(cells), 5))
         sample = self._moments, self._pulses, cells, octaves.repeat(taken)
         surprise = math.log(_RARITY * (len(cells) + 1))
-        departs = kernels.fit(*sample, surprise, bars, self._rivals, models, mixed, own)
-        self._fits[sampled] = Fit(
-            departs=departs,
-            models=models,
-            mixed=mixed,
-            bars=bars,
-            median=int(octaves[below.searchsorted(below[-1] / 2)]) if len(cells) else 0,
-            cells=cells,
-            weights=(counts / taken).repeat(taken),
-            own=own,
-        )
+        departs = kernels.fit(sample, surprise, self._rivals, (models, mixed, bars), own)
+        median = int(octaves[below.searchsorted(below[-1] / 2)]) if len(cells) else 0
+        weights = (counts / taken).repeat(taken)
+        self._fits[sampled] = Fit(departs, models, mixed, bars, median, cells, weights, own)
         return self._fits[sampled]
 
     def factors(self, *, every_cell: bool = False) -> Grid:
@@ -140,9 +134,15 @@ class Scatter:
         """
         fit, out = self.fit(), np.empty(self._pulses.size, np.float32)
         tested = out.size if every_cell and not fit.departs else len(fit.cells) + 1
-        in_bands(
-            *(kernels.factors, out.size, out.size, self._moments, self._pulses, self._sums),
-            *(self.floor, self._scale, fit.models, fit.mixed | every_cell, fit.median),
-            *(math.log(_RARITY * tested), fit.bars, self._rivals / tested, out),
-        )
+        grid = self._moments, self._pulses, self._sums, self.floor, self._scale
+        fitted = fit.models, fit.mixed | every_cell, fit.bars
+        odds = math.log(_RARITY * tested), self._rivals / tested
+        in_bands(kernels.factors, out.size, out.size, grid, fitted, fit.median, odds, out)
         return out.reshape(self._shape)
+
+
+def _evenly(wanted: int, length: int) -> NDArray[np.int64]:
+    """Indices spread over `length`, with a jitter so that they don't line up with the columns."""
+    slots = np.arange(min(wanted, length) + 1)
+    edges = slots * length // slots[-1]
+    return edges[:-1] + (slots[1:] * 40503 % 65536 * (edges[1:] - edges[:-1]) >> 16)
