@@ -1,6 +1,6 @@
 """The figures of docs/explanation/error-bars.md and real-recordings.md, as Markdown tables.
 
-    python scripts/check_errors.py [coverage] [sound] [spending] [recordings]
+    python scripts/check_errors.py [coverage] [sound] [spending] [drift] [recordings]
 
 `recordings` reads the stacks in the folder `recordings` under DWELLCTL_TEST_DATA.
 """
@@ -18,6 +18,7 @@ from dwellctl.engine.loop import Loop
 from dwellctl.settings import Settings
 from dwellctl.uncertainty.uncertainty import interval
 from sim_radar.scenes.tank_field import tank_field
+from sim_radar.sensors.conditions import Conditions
 from sim_radar.sensors.looks import LooksRadar
 from sim_radar.sensors.noise import Noise
 from sim_radar.sensors.radar import Radar, SimulatedRadar
@@ -123,6 +124,19 @@ def spending() -> None:
             row(policy, pulses, *ratios)
 
 
+def drift(runs: int = 50) -> None:
+    """What a run of the built-in tank field says, at 2 pulses a cell."""
+    field, names = tank_field(), ("moved", "gain drifted", "rust")
+    row("Each stage", "Policy", "Moved", "Gain", "Not trusted")
+    for change in ({}, {"drift_cells": 0.5}, {"drift_db": 0.25}, {"drift_db": -0.25}):
+        conditions = Conditions(**change)  # type: ignore[arg-type]
+        radar = SimulatedRadar(field.values, field.template, conditions=conditions)
+        for policy in POLICIES[1:3]:
+            seeds = range(FIRST_SEED, FIRST_SEED + runs)
+            said = [str(run(radar, policy=policy, pulses=2, seed=n).warnings()) for n in seeds]
+            row(change or "still", policy, *(sum(name in each for each in said) for name in names))
+
+
 def recordings() -> None:
     """The brightest tenth of each recording, against the mean of all its looks."""
     row("Recording", "Policy", "Stages", "Covered, stated / true", "Trusted")
@@ -138,7 +152,7 @@ def recordings() -> None:
 
 
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (coverage, sound, spending, recordings)}
+    checks = {check.__name__: check for check in (coverage, sound, spending, drift, recordings)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checks", nargs="+", choices=checks)
     for chosen in parser.parse_args().checks:

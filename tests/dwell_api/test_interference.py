@@ -47,6 +47,14 @@ def test_the_one_pulse_that_jamming_leaves_does_not_look_steady():
     np.testing.assert_allclose([returns.means, returns.deviations], [train[0]] * 2, rtol=1e-6)
 
 
+def test_a_jammed_single_pulse_is_replaced_once_by_the_beams_last():
+    pulses = np.random.default_rng(0).exponential(size=(3, 1, 128)) * [[[1]], [[300]], [[300]]]
+    radar = Radar(lambda *_: pulses[len(radar.calls) - 1], (128,))
+    stages = [fire(radar, 1) for _ in pulses]
+    assert [each.cut_pulses for each in stages] == [0, 1, 0]
+    np.testing.assert_allclose([each.means for each in stages], pulses[[0, 0, 2], 0])
+
+
 def test_a_lone_fluctuating_target_keeps_its_mean_in_the_shortest_dwells():
     powers = np.random.default_rng(0).exponential(size=(1500, 3, 32))
     powers[..., 9] *= 1000

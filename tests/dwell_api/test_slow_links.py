@@ -59,6 +59,7 @@ class Echo(Sensor):
         return Returns(means=np.full(SHAPE, float(allocation.pulses is not None)))
 
 
+@pytest.mark.slow
 def test_a_grid_that_takes_longer_than_20_seconds_arrives_in_either_direction():
     def mean_return(allocation):
         sensor = Echo(Description(shape=SHAPE, kinds=("dwell", "pulses")))
@@ -88,6 +89,7 @@ class Trickle(controller_pb2_grpc.ControllerServiceServicer):
         return pb.TellStageResponse()
 
 
+@pytest.mark.slow
 def test_a_clients_transfer_ends_only_when_it_stalls(tmp_path, monkeypatch):
     monkeypatch.setattr("dwell_api.controller_link.LONG_SILENCE_S", 0)
     with ThreadPoolExecutor(4) as threads:

@@ -3,6 +3,7 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import dwellctl
 from dwell_api.status import HALTED_TRAILER
@@ -20,6 +21,7 @@ def can_build():
     return all(map(shutil.which, TOOLS)) and not subprocess.run(libraries, check=False).returncode
 
 
+@pytest.mark.slow
 def test_the_cpp_sensor_keeps_the_contract_and_images_its_scene(tmp_path, capsys):
     if not can_build():
         lacking("CPP", "the C++ example needs the packages that its Makefile names")

@@ -16,7 +16,9 @@ from tests.examples.environments import ROOT, blocks
 PROGRAMS = {"dwellctl": dwellctl, "sim-radar": sim_radar}
 
 
-@pytest.mark.parametrize("page", ["../README.md", "tutorials/first-run.md"])
+@pytest.mark.parametrize(
+    "page", ["../README.md", pytest.param("tutorials/first-run.md", marks=pytest.mark.slow)]
+)
 def test_the_page_leads_to_a_list_of_targets(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     address = ""

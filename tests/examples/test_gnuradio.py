@@ -22,6 +22,7 @@ def has_gr_radar():
     return SYSTEM_PYTHON.exists() and not subprocess.run(probe, capture_output=True).returncode
 
 
+@pytest.mark.slow
 def test_it_passes_check_sensor_and_a_run_lists_its_targets(tmp_path, monkeypatch, capsys):
     if not has_gr_radar():
         lacking("GNURADIO", "the GNU Radio example needs Debian's gnuradio and gr-radar")

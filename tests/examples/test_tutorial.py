@@ -79,6 +79,7 @@ def test_the_imaging_example_keeps_to_its_budget_with_a_beam():
     assert sum(fired) == 3 * 128
 
 
+@pytest.mark.slow
 def test_the_fixtures_work_in_a_users_own_test_suite(tmp_path):
     (code,) = (
         code for language, code in blocks("how-to/integration-tests.md") if language == "python"

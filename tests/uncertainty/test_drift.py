@@ -2,53 +2,38 @@
 
 import numpy as np
 import pytest
-from scipy import ndimage
 
-from dwell_api import Description, Returns, Sensor
 from sim_radar.scenes.tank_field import tank_field
+from sim_radar.sensors.conditions import Conditions
+from sim_radar.sensors.radar import SimulatedRadar
 from tests.dwell_api.receivers import Scanner
 from tests.uncertainty.receivers import run
 from tests.uncertainty.test_doubts import doubt
 
 FIELD = tank_field(shape=(200, 280), count=6)
-#: What each stage, from 0, makes of a scene; and the words that name it.
+#: Each change from stage to stage, and the words that name it.
 CHANGES = {
-    "moves": (
-        lambda scene, stage: ndimage.shift(scene, (stage / 2, 0), order=1, mode="nearest"),
-        "seems to have moved",
-    ),
-    "rises": (
-        lambda scene, stage: scene * 10 ** (0.025 * stage),
-        "gain drifted: the last stage reads higher",
-    ),
-    "falls": (
-        lambda scene, stage: scene / 10 ** (0.025 * stage),
-        "gain drifted: the last stage reads lower",
-    ),
+    "moves": ({"drift_cells": 0.5}, "seems to have moved"),
+    "rises": ({"drift_db": 0.25}, "gain drifted: the last stage reads higher"),
+    "falls": ({"drift_db": -0.25}, "gain drifted: the last stage reads lower"),
 }
 
 
-class Imager(Sensor):
-    def __init__(self, change, seed=0):
-        super().__init__(Description(shape=FIELD.values.shape, template=FIELD.template))
-        self.change, self.rng = change, np.random.default_rng(seed)
-
-    def acquire(self, allocation):
-        scene, pulses = self.change(FIELD.values, allocation.stage - 1), allocation.pulses
-        return Returns(means=scene * self.rng.gamma(pulses) / np.maximum(pulses, 1))
+def imager(**change):
+    return SimulatedRadar(FIELD.values, FIELD.template, conditions=Conditions(**change))
 
 
 @pytest.mark.parametrize("policy", ["olfc", "olfc-swerling"])
 @pytest.mark.parametrize("name", CHANGES)
 def test_half_a_cell_or_a_quarter_of_a_decibel_a_stage_is_named(name, policy):
     change, words = CHANGES[name]
-    assert words in doubt(run(Imager(change), policy=policy, pulses=4))
+    assert words in doubt(run(imager(**change), policy=policy, pulses=4))
 
 
 @pytest.mark.parametrize("policy", ["olfc", "olfc-swerling", "ds"])
 def test_going_back_to_the_cells_that_read_high_is_no_fall_of_gain(policy):
     for seed, stages in enumerate([2, 3, 5, 10]):
-        loop = run(Imager(lambda scene, _: scene, seed), policy=policy, pulses=2, stages=stages)
+        loop = run(imager(), policy=policy, pulses=2, seed=seed, stages=stages)
         assert loop.errors_trusted()
 
 
@@ -65,5 +50,5 @@ def test_a_target_that_crosses_range_bins_is_no_gain_drift(policy):
 
 def test_until_error_does_not_stop_on_a_scene_that_moves():
     settings = {"policy": "olfc-swerling", "pulses": 8, "stages": 10, "until_error": 0.15}
-    assert run(Imager(lambda scene, _: scene), **settings).stopped_early
-    assert not run(Imager(CHANGES["moves"][0]), **settings).stopped_early
+    assert run(imager(), **settings).stopped_early
+    assert not run(imager(drift_cells=0.5), **settings).stopped_early

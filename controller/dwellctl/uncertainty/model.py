@@ -32,7 +32,7 @@ class ErrorModel:
         self._scatter = Scatter(echoes, signed=description.signed, adaptive=adaptive)
         self._watch = ReceiverWatch(description, footprint, echoes)
         self._fluctuation: Grid | None = None
-        self._last: tuple[Pulses, Grid] = np.empty(0, np.uint32), np.empty(0, np.float32)
+        self._last: tuple[Pulses, Grid] | Cells = np.empty(0, np.uint32), np.empty(0, np.float32)
 
     def add_stage(self, fired: Pulses, returns: Returns) -> None:
         """Take in a stage's checked returns, just before the echoes do. The radar is waiting."""
@@ -57,6 +57,7 @@ class ErrorModel:
 
     def standard_error(self) -> Grid:
         """Each cell's standard error; NaN where no pulse fell. A clipped cell's is 100%."""
+        self._cells()  # This frees the last stage's grids, before the results take their memory.
         factors = self._scatter.factors(every_cell=True)
         if (level := self._description.limits.saturation) is not None:
             clipped = clipped_cells(self._echoes, factors, level)
@@ -113,8 +114,10 @@ class ErrorModel:
         ]
 
     def _cells(self) -> Cells:
-        fit = self._scatter.fit(JUDGED)
-        return fitted_cells(fit, self._echoes, *self._last, self._scatter.floor)
+        if not isinstance(self._last, Cells):
+            fit = self._scatter.fit(JUDGED)
+            self._last = fitted_cells(fit, self._echoes, *self._last, self._scatter.floor)
+        return self._last
 
     def _on_clipping(self, *, deep: bool) -> list[str]:
         clipped, level = self.clipped(), self._description.limits.saturation
