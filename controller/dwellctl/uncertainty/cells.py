@@ -1,5 +1,6 @@
 """A sample of the cells with their models, and whether they have had enough independent looks."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from dwell_api.model import Floats, Mask
 from dwellctl.grids import Echoes, Grid, Pulses
 from dwellctl.uncertainty.scatter import Fit
 
+#: A stage's pulses and means, flattened.
+Stage = tuple[Pulses, Grid]
 #: With fewer independent looks than this, slower changes can hide behind those that were seen.
 _ENOUGH_LOOKS = 10
 #: A pulse's variance over its mean squared is 0.5 for Swerling IV, and less for a steady target.
@@ -48,11 +51,16 @@ class Cells(NamedTuple):
         return 1 + self.novelty * (pulses - 1)
 
 
-def fitted_cells(fit: Fit, echoes: Echoes, fired: Pulses, means: Grid, floor: float) -> Cells:
-    """The cells of a fit. `fired` and `means` are the last stage's."""
-    pulses, sums, last_pulses, last = (
-        each.take(fit.cells).astype(float) for each in (echoes.pulses, echoes.sums, fired, means)
-    )
+def fitted_cells(fit: Fit, echoes: Echoes, stages: Sequence[Stage], floor: float) -> Cells:
+    """The cells of a fit. The last of `stages`, if small, is joined by those just before it."""
+    pulses, sums = echoes.pulses.take(fit.cells).astype(float), echoes.sums.take(fit.cells)
+    last_pulses, last = np.zeros((2, len(pulses)))
+    for fired, means in reversed(stages):
+        counts = fired[fit.cells].astype(float)
+        if last_pulses.any() and (last_pulses + counts).sum() > pulses.sum() / 2:
+            break
+        last_pulses, last = last_pulses + counts, last + counts * means[fit.cells]
+    last /= np.maximum(last_pulses, 1)
     power = sums / pulses + floor
     parts = fit.cells, fit.weights, pulses, power, last_pulses, last + floor, *fit.own.T
     order = np.argsort(-power, kind="stable")[: np.count_nonzero(power > 0)]

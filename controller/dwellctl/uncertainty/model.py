@@ -1,11 +1,13 @@
 """All that the loop asks about the errors of a radar's image."""
 
+from collections import deque
+
 import numpy as np
 
 from dwell_api.model import Description, Mask, Returns
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Grid, Pulses
-from dwellctl.uncertainty.cells import Cells, fitted_cells, on_looks
+from dwellctl.uncertainty.cells import Cells, Stage, fitted_cells, on_looks
 from dwellctl.uncertainty.drift import on_drift
 from dwellctl.uncertainty.receiver import Fault, ReceiverWatch
 from dwellctl.uncertainty.scatter import JUDGED, Scatter
@@ -16,6 +18,8 @@ from dwellctl.uncertainty.uncertainty import clipped_cells, standard_error
 _DEEPLY_CLIPPED, _CLIPPED_PULSES = 0.8, 8
 #: Neither noise nor fresh speckle has so little variance, over its mean squared.
 _STILL = 0.1
+#: Besides the last stage, the test for drift keeps earlier ones of this many cells in all.
+_KEPT_CELLS = 2**21
 
 
 class ErrorModel:
@@ -32,7 +36,8 @@ class ErrorModel:
         self._scatter = Scatter(echoes, signed=description.signed, adaptive=adaptive)
         self._watch = ReceiverWatch(description, footprint, echoes)
         self._fluctuation: Grid | None = None
-        self._last: tuple[Pulses, Grid] | Cells = np.empty(0, np.uint32), np.empty(0, np.float32)
+        self._recent: deque[Stage] = deque(maxlen=min(_KEPT_CELLS // echoes.sums.size, 7) + 1)
+        self._judged: Cells | None = None
 
     def add_stage(self, fired: Pulses, returns: Returns) -> None:
         """Take in a stage's checked returns, just before the echoes do. The radar is waiting."""
@@ -44,7 +49,8 @@ class ErrorModel:
         fired, self._fluctuation = fired.reshape(-1), None
         if sample := self._scatter.add_stage(fired, means, deviations, correlations):
             self._watch.add_stage(sample, fired, means, returns.fault)
-            self._last = fired, means
+            self._recent.append((fired, means))
+            self._judged = None
 
     def fluctuation(self) -> Grid | None:
         """What `Echoes.fluctuation` gives. It is kept until the next stage: don't write to it."""
@@ -57,7 +63,7 @@ class ErrorModel:
 
     def standard_error(self) -> Grid:
         """Each cell's standard error; NaN where no pulse fell. A clipped cell's is 100%."""
-        self._cells()  # This frees the last stage's grids, before the results take their memory.
+        self._cells()  # This frees a large grid's last stage, before the results take their memory.
         factors = self._scatter.factors(every_cell=True)
         if (level := self._description.limits.saturation) is not None:
             clipped = clipped_cells(self._echoes, factors, level)
@@ -114,10 +120,12 @@ class ErrorModel:
         ]
 
     def _cells(self) -> Cells:
-        if not isinstance(self._last, Cells):
-            fit = self._scatter.fit(JUDGED)
-            self._last = fitted_cells(fit, self._echoes, *self._last, self._scatter.floor)
-        return self._last
+        if self._judged is None:
+            fit, floor = self._scatter.fit(JUDGED), self._scatter.floor
+            self._judged = fitted_cells(fit, self._echoes, self._recent, floor)
+            if self._recent.maxlen == 1:
+                self._recent.clear()
+        return self._judged
 
     def _on_clipping(self, *, deep: bool) -> list[str]:
         clipped, level = self.clipped(), self._description.limits.saturation

@@ -76,7 +76,7 @@ class Scatter:
     ) -> Sample | None:
         """Take in a flattened stage that the echoes don't hold yet, and sample its lit cells."""
         is_lit = fired > 0
-        if not (count := np.count_nonzero(is_lit)):
+        if not (count := int(np.count_nonzero(is_lit))):
             return None
         sparse = count < max(_SPARSE * fired.size, _SAMPLED_FIRST)
         lit = np.flatnonzero(is_lit) if sparse else _ALL
