@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dwell_api.errors import InputError
-from dwell_api.interference import cut_strays, jammed_pulses, noise_level
+from dwell_api.interference import Blanker, noise_level
 from dwell_api.model import Allocation, Axis, Description, Mask, Returns
 from dwell_api.receiver import ReceiverWatch
 from dwell_api.rules import block_peaks, check_description, fill_blocks
@@ -114,7 +114,7 @@ class _Run:
         limits = sensor.description.limits
         self._sensor, self.name, self._burst = sensor, name, limits.burst or 1
         self.watch = ReceiverWatch(clips=limits.saturation is not None)
-        self._last_pulses: dict[int, Doubles] = {}
+        self._blanker = Blanker()
         self._row_a_burst = False
 
     def begin_stage(self, *, cuts: bool) -> None:
@@ -158,28 +158,16 @@ class _Run:
         """The powers of one call's pulses, without interference if that may be cut."""
         powers = power_of(samples)
         peaks, noise = powers.max(axis=1), noise_level(powers)
-        if not math.isfinite(peak := peaks.item(peaks.argmax())):
+        if not math.isfinite(peaks.item(peaks.argmax())):
             return powers
         self.watch.add(beam, samples, powers, peaks)
-        last = self._last_pulses.pop(beam, None)
-        if len(powers) < 3 and last is not None:
-            rows = np.concatenate([powers, last])
-            jammed = jammed_pulses(rows, rows.max(axis=1), min(noise, noise_level(last)))
-            jammed = None if jammed is None else jammed[:-1]
-        else:
-            jammed = jammed_pulses(powers, peaks, noise)
-        if jammed is not None and jammed.all() and last is not None:
-            # As in a blanker, the beam's last pulse stands in. A lasting rise passes next time.
-            self.cut_pulses += len(powers) * self._cuts
-            return last if self._cuts else powers
-        clean = powers if jammed is None else powers[~jammed]
-        self._last_pulses[beam] = clean[-1:].copy()
-        self.watch.follow(beam, clean, noise)
+        unjammed, clean, strays = self._blanker.cut(beam, powers, peaks, noise)
+        if len(unjammed):
+            self.watch.follow(beam, unjammed, noise)
         if not self._cuts:
             return powers
-        clean, strays = cut_strays(clean, peak, noise)
         self.cut_samples += strays
-        self.cut_pulses += len(powers) - len(clean)
+        self.cut_pulses += len(powers) - len(unjammed)
         return clean
 
 

@@ -1,7 +1,6 @@
 """Finds what another transmitter has put into a train of pulses: jammed pulses and stray samples.
 
-Powers are pulses x cells. A stray is judged within its own train, so a target that comes or moves
-between two dwells is never taken for one.
+Powers are pulses x cells.
 """
 
 import math
@@ -11,6 +10,8 @@ import numpy as np
 from dwell_api.model import Mask
 from dwell_api.scatter import Doubles
 
+#: So many pulses can be judged by one another.
+_TRAIN = 3
 #: A pulse's level is read from at most this many cells, evenly spread.
 _LEVEL_CELLS = 128
 #: The lower quartile of noise, over its mean.
@@ -21,6 +22,42 @@ _SIDELOBES = 100.0
 _NEIGHBOURS = np.arange(-2, 3)
 
 
+class Blanker:
+    """Cuts interference from one run's trains.
+
+    A train is judged by itself, so that a target may come or move between two dwells. One or two
+    pulses can't be, so the beam's recent means fill up their train, and stand in for what is cut.
+    Those means are then forgotten, so that a lasting change passes the next time.
+    """
+
+    def __init__(self) -> None:
+        self._recent: dict[int, tuple[Doubles, int]] = {}
+
+    def cut(
+        self, beam: int, powers: Doubles, peaks: Doubles, noise: float
+    ) -> tuple[Doubles, Doubles, int]:
+        """The pulses that are not jammed; those to average; and the strays cut from them.
+
+        `peaks` is each pulse's largest power, and `noise` what `noise_level` gives.
+        """
+        means, known = self._recent.pop(beam, (powers[:0], 0))
+        rows, count = powers, len(powers)
+        if count < _TRAIN and known:
+            rows = np.concatenate([powers, *[means] * min(_TRAIN - count, known)])
+            peaks, noise = rows.max(axis=1), min(noise, noise_level(means))
+        if (jammed := _jammed_pulses(rows, peaks, noise)) is not None:
+            jammed[count:] = False
+            rows, powers = rows[~jammed], powers[~jammed[:count]]
+            if not len(powers):
+                return powers, means, 0
+        clean, strays = rows, 0
+        if count >= _TRAIN or known >= _TRAIN:
+            clean, strays = _cut_strays(rows, len(powers), max(peaks.tolist()), noise)
+        if count >= _TRAIN or not strays:
+            self._recent[beam] = clean.sum(axis=0, keepdims=True) / len(clean), known + count
+        return powers, clean[: len(powers)], strays
+
+
 def noise_level(powers: Doubles) -> float:
     """The mean power of the dim cells; in coarse or thresholded video, the least above zero."""
     some = _spread_out(powers)[:: -(-len(powers) // 4)].flatten()
@@ -29,10 +66,10 @@ def noise_level(powers: Doubles) -> float:
     return quartile / _QUARTILE if quartile > 0 else float(some.min(where=some > 0, initial=np.inf))
 
 
-def jammed_pulses(powers: Doubles, peaks: Doubles, noise: float) -> Mask | None:
+def _jammed_pulses(powers: Doubles, peaks: Doubles, noise: float) -> Mask | None:
     """The pulses that are raised at every range, by 6 dB or more; None if there is none.
 
-    `peaks` is each pulse's largest power. The level is a geometric mean, which no target sets.
+    The level is a geometric mean, which no target sets.
     """
     some = _spread_out(powers)
     levels = np.log(some + _QUARTILE * noise).sum(axis=1) / some.shape[1]
@@ -47,14 +84,14 @@ def jammed_pulses(powers: Doubles, peaks: Doubles, noise: float) -> Mask | None:
     return jammed if jammed.any() else None
 
 
-def cut_strays(powers: Doubles, peak: float, noise: float) -> tuple[Doubles, int]:
+def _cut_strays(powers: Doubles, fresh: int, peak: float, noise: float) -> tuple[Doubles, int]:
     """The powers with each stray sample replaced by its cell's mean without it, and how many were.
 
-    It is an ordered-statistic test against the cell's other pulses. A sample of a lone Swerling II
-    target fails it once in 10,000 at three pulses, in 30,000 at six, and in a million at sixteen.
+    The first `fresh` rows get an ordered-statistic test against the others. A lone Swerling II
+    target's sample fails it once in 14,000 at three pulses, 30,000 at six, and a million at sixteen.
     """
     count = len(powers)
-    if count < 3 or not peak > (ratio := 16 + 600 / (count - 1) ** 2) * noise:
+    if count < _TRAIN or not peak > (ratio := 16 + 600 / (count - 1) ** 2) * noise:
         return powers, 0
     rank, tops = math.ceil(0.75 * (count - 1)) - 1, powers.max(axis=0)
     cells = np.flatnonzero(tops > ratio * noise)
@@ -67,7 +104,7 @@ def cut_strays(powers: Doubles, peak: float, noise: float) -> tuple[Doubles, int
     padded = np.pad(trains, ((1, 1), (0, 0)), "reflect")
     usual = np.maximum(np.maximum(usual, noise), (padded[:-2] + padded[2:]) / 2)
     strays = trains > ratio * usual
-    cut = powers.copy()
+    strays[fresh:], cut = False, powers.copy()
     cut[:, cells] = np.where(strays, trains.mean(axis=0, where=~strays), trains)
     return cut, int(strays.sum())
 

@@ -47,12 +47,23 @@ def test_the_one_pulse_that_jamming_leaves_does_not_look_steady():
     np.testing.assert_allclose([returns.means, returns.deviations], [train[0]] * 2, rtol=1e-6)
 
 
-def test_a_jammed_single_pulse_is_replaced_once_by_the_beams_last():
+def test_a_jammed_single_pulse_is_replaced_once_by_the_beams_means():
     pulses = np.random.default_rng(0).exponential(size=(3, 1, 128)) * [[[1]], [[300]], [[300]]]
     radar = Radar(lambda *_: pulses[len(radar.calls) - 1], (128,))
     stages = [fire(radar, 1) for _ in pulses]
     assert [each.cut_pulses for each in stages] == [0, 1, 0]
     np.testing.assert_allclose([each.means for each in stages], pulses[[0, 0, 2], 0])
+
+
+@pytest.mark.parametrize("pulses", [1, 2])
+def test_a_short_dwell_is_judged_by_the_beams_means_and_a_new_target_passes_next_time(pulses):
+    rng = np.random.default_rng(0)
+    trains = [rng.exponential(size=(count, 128)) for count in (6, pulses, pulses)]
+    trains[1][0, 40] = trains[2][0, 40] = 1000
+    radar = Radar(lambda *_: trains[len(radar.calls) - 1], (128,))
+    _, stray, again = (fire(radar, len(train)) for train in trains)
+    assert (stray.cut_samples, again.cut_samples) == (1, 0) and stray.means[40] < 5
+    np.testing.assert_allclose(np.delete(stray.means, 40), np.delete(trains[1].mean(axis=0), 40))
 
 
 def test_a_lone_fluctuating_target_keeps_its_mean_in_the_shortest_dwells():
