@@ -88,7 +88,7 @@ def _cut_strays(powers: Doubles, fresh: int, peak: float, noise: float) -> tuple
     """The powers with each stray sample replaced by its cell's mean without it, and how many were.
 
     The first `fresh` rows get an ordered-statistic test against the others. A lone Swerling II
-    target's sample fails it once in 14,000 at three pulses, 30,000 at six, and a million at sixteen.
+    target's sample fails it once in 14,000 at three pulses, and once in a million at sixteen.
     """
     count = len(powers)
     if count < _TRAIN or not peak > (ratio := 16 + 600 / (count - 1) ** 2) * noise:

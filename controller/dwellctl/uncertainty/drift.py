@@ -48,7 +48,12 @@ def on_drift(cells: Cells, geometry: Geometry, *, adaptive: bool, signed: bool) 
     last = cells.last_power / cells.power
     before = 1 + (1 - last) * cells.last_pulses / earlier
     weights = 1 / (1 / cells.last_pulses + 1 / earlier)
-    rise, sure = _mean_step(last - before, weights, cells, geometry)
+    # One target's sidelobes can lift a whole beam, so the beam that pulls hardest has no say.
+    beam = np.array(geometry.beam)
+    if (beams := _blocks(cells, geometry, beam)).any():
+        weights *= beams != np.abs(np.bincount(beams, weights * (last - before))).argmax()
+    tile = np.minimum(beam, _TILE) if geometry.searches else np.maximum(beam, _TILE)
+    rise, sure = _mean_step(last - before, weights / weights.sum(), _blocks(cells, geometry, tile))
     # The rise differs a little between cells, as each has its own mix of the earlier stages.
     wander = cells.wander * (cells.stages >= _ENOUGH_STAGES) + _LEAST_CHANGE**2 + (rise / 3) ** 2
     new = cells.spread / cells.looks(cells.last_pulses) + wander
@@ -56,7 +61,7 @@ def on_drift(cells: Cells, geometry: Geometry, *, adaptive: bool, signed: bool) 
     scores = _scores(last := last * np.exp(-rise), new, before, old)
     if signed:  # Additive noise has no long tail upwards, and no end downwards.
         scores = np.minimum(scores, np.abs(last - before) / np.sqrt(new + old))
-    if _surprise(scores[np.minimum(last, before) > 1e-5]) > -np.log(_CHANCE):
+    if _surprise(scores[(np.minimum(last, before) > 1e-5) & (weights > 0)]) > -np.log(_CHANCE):
         return _MOVED
     fall = adaptive * _FALL * np.average(1 / earlier, weights=weights)
     if sure and not -_LEAST_CHANGE - fall < rise < _LEAST_CHANGE:
@@ -64,21 +69,17 @@ def on_drift(cells: Cells, geometry: Geometry, *, adaptive: bool, signed: bool) 
     return otherwise
 
 
-def _mean_step(
-    steps: Floats, weights: Floats, cells: Cells, geometry: Geometry
-) -> tuple[float, bool]:
-    """The weighted mean, and whether it is beyond chance by Student's test over tiles."""
+def _blocks(cells: Cells, geometry: Geometry, sides: Counts) -> Counts:
+    """The number of the block that each cell lies in, from 0."""
+    places = np.transpose(np.unravel_index(cells.places, geometry.shape)) // sides
+    return np.unique(np.ravel_multi_index(places.T, geometry.shape), return_inverse=True)[1]
+
+
+def _mean_step(steps: Floats, weights: Floats, tiles: Counts) -> tuple[float, bool]:
+    """The weighted mean, and whether it is beyond chance by Student's test over the tiles."""
     from scipy.special import stdtrit
 
-    def groups(sides: Counts) -> Counts:
-        places = np.transpose(np.unravel_index(cells.places, geometry.shape)) // sides
-        return np.unique(np.ravel_multi_index(places.T, geometry.shape), return_inverse=True)[1]
-
-    beam = np.array(geometry.beam)
-    if (beams := groups(beam)).any():  # One target's sidelobes can lift a whole beam.
-        weights = weights * (beams != np.abs(np.bincount(beams, weights * steps)).argmax())
-    tiles = groups(np.minimum(beam, _TILE) if geometry.searches else np.maximum(beam, _TILE))
-    sums, shares = (np.bincount(tiles, part / weights.sum()) for part in (weights * steps, weights))
+    sums, shares = np.bincount(tiles, weights * steps), np.bincount(tiles, weights)
     mean, freedom = float(sums.sum()), max(1 / float(shares @ shares) - 1, 1)
     error = np.linalg.norm(sums - mean * shares) * np.sqrt(1 + 1 / freedom)
     return mean, bool(freedom > 1 and abs(mean) > -stdtrit(freedom, _CHANCE / 2) * error)
