@@ -41,7 +41,7 @@ def test_the_unit_does_not_matter(policy, unit):
         ({}, {"pulses": 5000}),
         ({}, {"stages": 1}),
         ({}, {"lose": [1]}),
-        ({}, {"prior_map": np.pad([[0.5]], ((0, 95), (0, 47)))}),
+        ({}, {"prior_map": np.pad([[0.5]], ((0, 95), (0, 47)), constant_values=1e-30)}),
         ({"burst": 8}, {"pulses": 8}),
         ({"burst": 8}, {"pulses": 11}),
         ({"pulses_per_stage": 20}, {"pulses": 2, "stages": 5}),
