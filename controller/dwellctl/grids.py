@@ -19,8 +19,12 @@ class Echoes:
         sums: The sum of their returns.
         fluctuation: Works out each cell's factor f, by which the mean x of its n pulses has the
             variance f x^2 / n. It gives None while f is 1 everywhere, as under Swerling II.
+        unjammed: In a search, the same without the stages in which a beam was jammed.
+        brightest: In those, each cell's brightest stage, to be checked against its others.
     """
 
     pulses: Pulses
     sums: NDArray[np.float64]
     fluctuation: Callable[[], Grid | None] = lambda: None
+    unjammed: "Echoes | None" = None
+    brightest: "Echoes | None" = None

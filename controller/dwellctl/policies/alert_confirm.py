@@ -6,8 +6,8 @@ import numpy as np
 
 from dwell_api.model import Floats
 from dwellctl.grids import Echoes
-from dwellctl.ground.clutter.background import estimate_background
-from dwellctl.ground.clutter.gamma import rough_sigmas
+from dwellctl.ground.clutter.gamma import quantile
+from dwellctl.ground.clutter.map import map_clutter
 from dwellctl.policies.base import Problem
 from dwellctl.policies.search.beams import BeamPolicy
 
@@ -27,10 +27,14 @@ class AlertConfirm(BeamPolicy):
     def observe_echoes(self, echoes: Echoes) -> None:
         unlit, footprint = self.have == 0, self.problem.footprint
         super().observe_echoes(echoes)
-        if self.have[unlit].any() and (background := estimate_background(echoes, footprint)):
-            ratios = background.means(echoes.sums, echoes.pulses) / background.level
-            high = rough_sigmas(ratios, background.looks(echoes.pulses)) > self._threshold
-            self._alerts = self.by_beam(footprint.to_blocks(high & (echoes.pulses > 0))) > 0
+        if self.have[unlit].any() and (clutter := map_clutter(echoes, footprint.geometry)):
+            near = clutter.means(echoes.sums, echoes.pulses) > clutter.level * quantile(
+                echoes.pulses.clip(1), self._threshold - 1
+            )
+            high, cells = np.zeros_like(near), np.nonzero(near)
+            sigmas = clutter.sigmas(echoes.sums[cells], echoes.pulses[cells], cells)
+            high[cells] = sigmas > self._threshold
+            self._alerts = self.by_beam(footprint.to_blocks(high)) > 0
 
     def first_look(self) -> float:
         return _SCAN_SHARE * self.even_pulses

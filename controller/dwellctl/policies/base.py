@@ -66,8 +66,13 @@ class Problem:
 
     def point_detector(self) -> Detector:
         """CFAR, as the settings ask for it."""
-        false_alarm = self.settings.false_alarm or DEFAULT_FALSE_ALARM
-        return PointDetector(self.footprint, false_alarm, self.point_chances)
+        return PointDetector(
+            self.footprint.geometry,
+            self.settings.false_alarm or DEFAULT_FALSE_ALARM,
+            self.point_chances,
+            self.settings.keep_sidelobes,
+            self.sidelobe_db,
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dwell_api.model import Axis, Description, Limits, Returns
-from dwellctl.detectors.points.detector import detect
+from dwellctl.detectors.points.detector import PointDetector
 from dwellctl.engine.loop import Loop
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes
@@ -54,7 +54,8 @@ def listed(scene, pulses=16, seed=0, false_alarm=1e-6, looks=None, change=None, 
     means = scene * np.random.default_rng(seed).standard_gamma(looks) / looks
     sums = pulses * (change(means) if change else means)
     footprint = Footprint(radar(scene.shape, axes=axes))
-    return detect(Echoes(pulses=pulses, sums=sums, **echoes), footprint, false_alarm, 1e-4)
+    detector = PointDetector(footprint.geometry, false_alarm, 1e-4)
+    return detector.detect(Echoes(pulses=pulses, sums=sums, **echoes))
 
 
 def search(scene, description=None, seed=0, lose=(), fire=None, **settings):

@@ -107,3 +107,11 @@ def test_any_grid_and_any_returns_run_to_the_end(policy, seed):
         assert 0 <= found.confidence <= 1
     chances = loop.probability()
     assert chances is None or np.all((chances[~no_data] >= 0) & (chances[~no_data] <= 1))
+
+
+def test_beams_of_no_chance_get_no_pulse(policy):
+    chances = np.where(np.arange(48) < 24, 0, np.full(SCENE.shape, 1e-4))
+    loop, _ = search(SCENE, policy=policy, prior_map=chances)
+    assert not loop.pulses()[:, :24].any()
+    assert loop.pulses()[:, 24:].all()
+    assert loop.spent == loop.budget

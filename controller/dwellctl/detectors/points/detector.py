@@ -1,116 +1,105 @@
 """The list of targets, at a stated chance of a false alarm in each cell."""
 
+import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
 
 from dwellctl.detectors.base import Detector
 from dwellctl.detectors.detection import Detection
-from dwellctl.detectors.points import seam
 from dwellctl.detectors.points.peaks import JOINS, Peak, Scan, find_peaks
 from dwellctl.detectors.points.sidelobes import without_sidelobes
-from dwellctl.geometry.footprint import Footprint
 from dwellctl.geometry.geometry import Geometry
 from dwellctl.grids import Echoes, Grid
-from dwellctl.ground.clutter.background import Background, estimate_background
-from dwellctl.ground.clutter.gamma import likely_snrs, sigmas_over, target_chance
+from dwellctl.ground.clutter.cells import moved
+from dwellctl.ground.clutter.gamma import likely_snrs
+from dwellctl.ground.clutter.map import ClutterMap, map_clutter
+from dwellctl.ground.clutter.strays import contradicted
 
-#: Only a target this many times as strong as its level can have raised it.
-_RAISES_ITS_LEVEL = 20
+#: A strong target's sidelobes raise the level in line with it, but not this many cells off.
+_OFF_LINE = 6
 
 
 @dataclass(frozen=True, eq=False)
 class PointDetector(Detector):
-    """Lists point targets by CFAR. The attributes are the arguments of `detect`."""
+    """Lists point targets by CFAR.
 
-    footprint: Footprint
-    false_alarm: float
-    prior: float | Grid
-
-    def detect(self, echoes: Echoes) -> list[Detection]:
-        return detect(echoes, self.footprint, self.false_alarm, self.prior)
-
-
-def detect(
-    echoes: Echoes, footprint: Footprint, false_alarm: float, prior: float | Grid
-) -> list[Detection]:
-    """Return the targets, the most confident first.
-
-    Args:
-        echoes: The returns so far.
-        footprint: The radar's beam.
+    Attributes:
+        geometry: The radar's grid.
         false_alarm: The chance that an empty cell is listed.
         prior: Each cell's prior chance of a target. It bears on the confidence alone.
+        keep_sidelobes: Whether to list the peaks that a stronger one explains.
+        sidelobe_db: The highest sidelobe against its peak, if the sensor declares it.
     """
-    background = estimate_background(echoes, footprint)
-    if background is None:
-        return []
-    scan = _threshold(echoes, background, false_alarm)
-    if not scan.hits.any():
-        return []
-    peaks = _targets(scan, footprint.geometry)
-    snrs = likely_snrs(float(scan.looks[scan.pulses > 0].mean()))
-    priors, fluctuation = np.broadcast_to(prior, footprint.shape), echoes.fluctuation()
 
-    def describe(peak: Peak) -> Detection:
-        (rows, columns), core = peak.outline, peak.core
-        means, pulses = scan.means[core].astype(np.float64), echoes.pulses[core]
+    geometry: Geometry
+    false_alarm: float
+    prior: float | Grid
+    keep_sidelobes: bool = False
+    sidelobe_db: float | None = None
+
+    def detect(self, echoes: Echoes) -> list[Detection]:
+        echoes, fluctuation = echoes.unjammed or echoes, echoes.fluctuation()
+        echoes = replace(echoes, fluctuation=lambda: fluctuation)
+        if (clutter := map_clutter(echoes, self.geometry)) is None:
+            return []
+        scan = self.threshold(echoes, clutter)
+        found = [self._describe(peak, scan, echoes, clutter) for peak in self.peaks(scan)]
+        return sorted(found, key=lambda each: (-each.confidence, -each.brightness))
+
+    def threshold(self, echoes: Echoes, clutter: ClutterMap) -> Scan:
+        """Test each cell by its own looks and its own ground."""
+        means, looks = clutter.means(echoes.sums, echoes.pulses), echoes.pulses.astype(np.float32)
+        bar, sigmas = -NormalDist().inv_cdf(self.false_alarm), np.zeros_like(means)
+        near = np.nonzero((means / clutter.level - 1) * np.sqrt(looks) > min(bar, JOINS) - 0.5)
+        sigmas[near] = clutter.sigmas(echoes.sums[near], echoes.pulses[near], near)
+        sigmas[near] *= ~contradicted(echoes, clutter, near)
+        grids = {"means": means, "level": clutter.level, "looks": looks, "sigmas": sigmas}
+        return Scan(geometry=self.geometry, hits=(sigmas > bar) & (looks > 0), **grids)
+
+    def peaks(self, scan: Scan) -> list[Peak]:
+        """One peak for each target, on any number of axes."""
+        peaks = find_peaks(scan)
+        return peaks if self.keep_sidelobes else without_sidelobes(peaks, scan, self.sidelobe_db)
+
+    def _describe(self, peak: Peak, scan: Scan, echoes: Echoes, clutter: ClutterMap) -> Detection:
+        core, fluctuation, shape = peak.core, echoes.fluctuation(), self.geometry.shape
+        means, sums, pulses = scan.means[core].astype(float), echoes.sums[core], echoes.pulses[core]
         factors = 1 if fluctuation is None else fluctuation[core]
-        chances = target_chance(means / scan.level[core], scan.looks[core], priors[core], snrs)
+        snrs = likely_snrs(float(scan.looks.sum()) / np.count_nonzero(scan.looks))
+        chances = clutter.chances(
+            sums, pulses, core, np.broadcast_to(self.prior, shape)[core], snrs
+        )
+        # Across the seam of a circle, the box keeps to its centre's side.
+        sides = zip(peak.outline, peak.centre, shape, self.geometry.wraps, strict=True)
+        rows, columns = (
+            side[np.abs(side - at) <= max(size / 2 if turns else size, np.abs(side - at).min())]
+            for side, at, size, turns in sides
+        )
         return Detection(
             row=peak.centre[0],
             column=peak.centre[1],
             top=int(rows.min()),
             left=int(columns.min()),
-            rows=int(rows.max() - rows.min()) + 1,
-            columns=int(columns.max() - columns.min()) + 1,
-            cells=rows.size,
-            brightness=float((echoes.sums[core] / pulses).mean()),
+            rows=int(np.ptp(rows)) + 1,
+            columns=int(np.ptp(columns)) + 1,
+            cells=min(rows.size, columns.size),
+            brightness=float((sums / pulses).mean()),
             confidence=float(chances.max()),
             relative_error=math.sqrt(np.sum(means**2 * factors / pulses) / np.sum(means**2)),
-            snr_db=_snr_db(peak, scan),
+            snr_db=10 * math.log10(peak.excess / _ground(peak, scan)),
         )
 
-    return sorted(map(describe, peaks), key=lambda each: (-each.confidence, -each.brightness))
 
-
-def _targets(scan: Scan, geometry: Geometry) -> list[Peak]:
-    """The peaks that are no sidelobes."""
-    axis = 1 - geometry.range_axis
-    turn, beams = seam.turn_needed(scan, axis) if geometry.wraps[axis] else 0, geometry.shape[axis]
-    rolled = seam.turned(scan, turn, axis) if turn else scan
-    peaks = without_sidelobes(find_peaks(rolled), rolled, geometry.wraps)
-    return [seam.turned_back(peak, turn, axis, beams) for peak in peaks] if turn else peaks
-
-
-def _snr_db(peak: Peak, scan: Scan) -> float:
-    """The peak's power over its surroundings, without what its own sidelobes add to them."""
+def _ground(peak: Peak, scan: Scan) -> float:
+    """The level under a peak, without what its own sidelobes add to it."""
     level = float(scan.level[peak.core].mean())
-    if peak.excess > _RAISES_ITS_LEVEL * level:
-        (row, column), columns = np.round(peak.centre).astype(int), scan.level.shape[1]
-        # The higher side, so that the edge of a sector of clutter is not taken for sidelobes.
-        sides = (column + np.array([0, -12, 12])).clip(0, columns - 1)
-        own, *beside = scan.ground((np.full(3, row), sides), axis=0)
-        level = min(level, float(own), float(max(beside)))
-    return 10 * math.log10(peak.excess / level)
-
-
-def _threshold(echoes: Echoes, background: Background, false_alarm: float) -> Scan:
-    """Test each cell by its own looks and those behind its level."""
-    means, looks = background.means(echoes.sums, echoes.pulses), background.looks(echoes.pulses)
-    threshold, ratios = -NormalDist().inv_cdf(false_alarm), means / background.level
-    near = (ratios - 1) * np.sqrt(looks) > min(threshold, JOINS) - 0.5
-    near &= (echoes.pulses > 0) & (background.reference > 0)
-    sigmas = np.zeros_like(means)
-    sigmas[near] = sigmas_over(ratios[near], looks[near], background.reference[near])
-    hits = sigmas > threshold
-    return Scan(
-        means=means,
-        level=background.level,
-        looks=looks,
-        pulses=echoes.pulses,
-        sigmas=sigmas,
-        hits=hits,
+    steps, geometry = np.array([-_OFF_LINE, _OFF_LINE]), scan.geometry
+    sides = zip(peak.core, geometry.shape, geometry.wraps, strict=True)
+    corners = itertools.product(
+        *(moved(side[0], steps, size, turns) for side, size, turns in sides)
     )
+    # The highest, so that the edge of clutter is not taken for sidelobes.
+    return min(level, max(float(scan.level[corner]) for corner in corners))

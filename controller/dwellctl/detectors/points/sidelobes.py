@@ -1,89 +1,77 @@
 """Telling a strong target's sidelobes from its neighbours, without knowing the beam's pattern.
 
-Sidelobes lie in line with their target, in range or across beams, and on both sides of it. So a
-weak peak is judged against the other cells of that line that are as far from the strong one.
+Sidelobes lie in line with their target along some axis, and on both sides of it. So a weak peak is
+judged against the other cells of that line that are as far from the strong one.
 """
 
 import numpy as np
 
-from dwell_api.model import Floats
 from dwellctl.detectors.points.peaks import Peak, Scan
-from dwellctl.grids import Grid
-from dwellctl.ground.clutter.gamma import quantile, sigmas_over
+from dwellctl.ground.clutter.cells import offsets
+from dwellctl.ground.clutter.gamma import CLEAR, quantile, sigmas_over
 
-#: A sidelobe is at least this many times weaker than its target. An untapered aperture's first
-#: is 20 times weaker, but a target between two cells loses 4 dB, and both fluctuate.
-_LEAST_RATIO = 5.0
-#: A lobe may be this many times as strong as what is seen of the lobes like it.
+#: The highest sidelobe, unless one is declared: an untapered aperture's first, at -13 dB.
+_UNTAPERED = 0.05
+#: A lobe may be this many times what is expected of it, since its target may lie between two
+#: cells, and lobes differ.
 _UNEVEN = 3.0
-#: A neighbour stands this many sigmas over the sidelobes, and a lobe this many over the noise.
-_CLEAR = 3.0
-#: A target that spills into the cells beside it is taken to have lobes of at least -20 dB, out to
-#: so many of its widths. That matters only for lobes so near the noise that their like may hide.
-_LOWEST_LOBE, _NEAR_WIDTHS, _UNSEEN_LOBE = 0.01, 6, 2.0
-#: A line shows lobes if this share of its cells stand over the noise.
-_FAMILY = 0.3
+#: The near lobes lie within so many of their target's widths. Unless a level is declared, those
+#: that may hide in the noise are taken to be at -20 dB.
+_NEAR_WIDTHS, _USUAL = 6, 0.01
 
 
-def without_sidelobes(peaks: list[Peak], scan: Scan, wraps: tuple[bool, ...]) -> list[Peak]:
+def without_sidelobes(peaks: list[Peak], scan: Scan, sidelobe_db: float | None) -> list[Peak]:
     """Those of `peaks`, which come the strongest first, that no stronger one explains."""
-    excess = np.array([peak.excess for peak in peaks])
-    spans = np.array([[(side.min(), side.max()) for side in peak.cells] for peak in peaks])
+    if not peaks:
+        return []
+    declared = None if sidelobe_db is None else 10 ** (sidelobe_db / 10)
+    highest = _UNEVEN * (declared or _UNTAPERED) * np.array([peak.excess for peak in peaks])
+    tops = np.array([[side[0] for side in peak.core] for peak in peaks])
+    weak = np.array([peak.excess for peak in peaks])
+    lobes = np.zeros(len(peaks), bool)
+    for parent, bound in zip(peaks, highest, strict=True):
+        if not len(under := np.flatnonzero(~lobes & (weak <= bound))):
+            break
+        sides = zip(tops[under].T, parent.cells, strict=True)
+        level_with = np.array([np.isin(places, own) for places, own in sides])
+        for axis in range(tops.shape[1]):
+            for index in under[np.delete(level_with, axis, 0).all(0)]:
+                lobes[index] |= _is_lobe(peaks[index], parent, scan, axis, bound, declared)
+    return [peak for peak, lobe in zip(peaks, lobes, strict=True) if not lobe]
 
-    def explained(index: int, peak: Peak) -> bool:
-        for axis in (0, 1):
-            across, (low, high) = peak.core[1 - axis][0], spans[:index, 1 - axis].T
-            for other in np.flatnonzero((low <= across) & (across <= high)):
-                weaker = excess[other] >= _LEAST_RATIO * peak.excess
-                if weaker and _is_lobe(peak, peaks[other], scan, axis, wraps[axis]):
-                    return True
-        return False
 
-    return [peak for index, peak in enumerate(peaks) if not explained(index, peak)]
-
-
-def _is_lobe(peak: Peak, parent: Peak, scan: Scan, axis: int, circle: bool) -> bool:
+def _is_lobe(
+    peak: Peak, parent: Peak, scan: Scan, axis: int, bound: float, declared: float | None
+) -> bool:
     """Whether `peak` fails to stand clear of what the lobes of `parent` may reach there."""
-    top, size = (peak.core[0][0], peak.core[1][0]), scan.means.shape[axis]
-    along, across = np.arange(size), np.full(size, top[1 - axis])
-    line = (along, across) if axis == 0 else (across, along)
-    means, looks = scan.means[line], np.maximum(scan.looks[line], 1)
-    ground = scan.ground(line, 1 - axis)
-    distances = np.abs(along - parent.centre[axis])
-    if circle:
-        distances = np.minimum(distances, size - distances)
-    at, width = top[axis], int(np.ptp(parent.outline[axis])) + 1
-    distance = distances[at]
-
+    size, wraps = scan.geometry.shape[axis], scan.geometry.wraps[axis]
+    top = [side[0] for side in peak.core]
+    line, at = (*top[:axis], slice(None), *top[axis + 1 :]), top[axis]
+    means, looks, ground = scan.means[line], np.maximum(scan.looks[line], 1), scan.level[line]
+    distances = np.abs(offsets(np.arange(size), parent.centre[axis], size, wraps))
+    distance, width, excess = distances[at], len(set(parent.outline[axis])), means - ground
     # What is too strong for a lobe is another target.
-    others = (scan.pulses[line] > 0) & (_LEAST_RATIO * (means - ground) < parent.excess)
-    others[peak.cells[axis][peak.cells[1 - axis] == top[1 - axis]]] = False
-    others[parent.outline[axis]] = False
-    others &= distances <= 1.2 * distance + 1.25
+    others = (scan.looks[line] > 0) & (excess < bound) & (distances <= 1.2 * distance + 1.25)
+    others[peak.cells[axis]] = others[parent.outline[axis]] = False
     # Lobes nearer in count too, once clear of the main lobe: they fall as the distance squared.
-    nearest = min(max(distance / 2, _main_lobe(means, distances, width)), distance - 1.25)
-    if not (alike := others & (distances >= nearest)).any():
+    alike = others & (distances >= min(max(distance / 2, 1.5 * width), distance - 1.25))
+    if not alike.any():
         return False
     fall = np.minimum((distances + 0.5) / max(distance, 0.5), 1) ** 2
-    noise_top = ground * quantile(looks, _CLEAR)
-    evident, surely = means > noise_top, fall * (means / quantile(looks, 2) - ground)
-
-    near, spills = distance <= _NEAR_WIDTHS * width, np.ptp(parent.cells[axis]) > 0
-    family = np.count_nonzero(evident & others) >= max(_FAMILY * others.sum(), 3)
-    if not (family or (near and spills)):
+    noise_top, surely = (
+        ground * quantile(looks, CLEAR),
+        fall * (means / quantile(looks, 2) - ground),
+    )
+    evident, near = means > noise_top, distance <= _NEAR_WIDTHS * width
+    spills = len(set(parent.cells[axis])) > 1
+    if not (near and spills) and np.count_nonzero(evident & others) < max(others.sum() / 3, 3):
         # A few peaks on a quiet line are targets, but for mirror images that a beam could make.
         evident &= (np.abs(distances - distance) < 1) & (surely < _UNEVEN / 2 * peak.excess)
         evident &= near or spills
-        means = np.where(others, np.minimum(means, noise_top), means)
-    usual = np.average((fall * (means - ground))[alike], weights=looks[alike])
+        excess = np.minimum(means, noise_top) - ground
+    usual = np.average((fall * excess)[alike], weights=looks[alike])
     lobes = _UNEVEN * max(usual, surely[evident & alike].max(initial=0))
-    if near and spills:
-        lobes = max(lobes, min(_LOWEST_LOBE * parent.excess, _UNSEEN_LOBE * ground[at]))
+    if near and (spills or declared):
+        lobes = max(lobes, min((declared or _USUAL) * parent.excess, 2 * ground[at]))
     ratio = means[at] / (ground[at] + lobes)
-    return bool(sigmas_over(ratio, looks[at], looks[alike].sum()) < _CLEAR)
-
-
-def _main_lobe(means: Grid, distances: Floats, width: int) -> float:
-    """The distance to the first dip beside a target that is `width` cells wide at half power."""
-    dips = distances[1:-1][(means[1:-1] < means[:-2]) & (means[1:-1] < means[2:])]
-    return float(dips[dips > width / 2].min(initial=3 * width))
+    return bool(sigmas_over(ratio, looks[at], looks[alike].sum()) < CLEAR)

@@ -17,6 +17,7 @@ from dwellctl.engine.listing import annotated
 from dwellctl.engine.sensing.base import Sensing
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Grid, Pulses
+from dwellctl.ground.clutter.strays import sift_stage, with_second_looks
 from dwellctl.imaging.image import add_stage, ml_image
 from dwellctl.policies.base import Decision, Policy
 from dwellctl.policies.uniform import Uniform
@@ -46,8 +47,10 @@ class RadarSensing(Sensing):
         echoes = Echoes(pulses=np.zeros(shape, np.uint32), sums=np.zeros(shape))
         adaptive = not isinstance(policy, Uniform)
         self._errors = ErrorModel(description, footprint, echoes, adaptive=adaptive)
-        self._detector = policy.detector()
         self._cut_samples = self._cut_pulses = 0
+        self._detector = policy.detector()
+        if not isinstance(self._detector, PatchDetector):
+            echoes = with_second_looks(echoes)
         self.echoes = replace(echoes, fluctuation=self._errors.fluctuation)
         self._allocator = Allocator(
             description, policy, self._front, self._ledger, self.echoes, kind
@@ -89,6 +92,7 @@ class RadarSensing(Sensing):
             self._cut_samples += returns.cut_samples
             self._cut_pulses += returns.cut_pulses
             self._errors.add_stage(fired, returns)
+            sift_stage(self.echoes, fired, returns, self.footprint.geometry.range_axis)
             add_stage(self.echoes, fired, self.footprint.grid(returns.means))
             self.policy.observe_echoes(self.echoes)
         self._ledger.charge(spent, fired)

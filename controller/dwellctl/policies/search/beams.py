@@ -30,9 +30,16 @@ class BeamPolicy(Policy):
         _check(problem)
         footprint = problem.footprint
         self.move = 0.0 if problem.settings.seconds is None else problem.move_pulses
-        self.even_pulses = max(problem.budget / problem.cells - self.move, 0)
         self.counts = np.zeros(footprint.block_shape)
-        open_blocks = footprint.open_blocks
+        open_blocks, share = footprint.open_blocks, 1.0
+        if (prior := problem.settings.prior_map) is not None:
+            hopeful = np.asarray(prior).reshape(footprint.shape) > 0
+            hopeful = footprint.to_blocks(
+                hopeful if footprint.usable is None else hopeful & footprint.usable
+            )
+            if hopeful.any():  # A beam whose every chance is 0 is never lit.
+                open_blocks, share = hopeful, np.count_nonzero(hopeful) / footprint.blocks
+        self.even_pulses = max(problem.budget / problem.cells / share - self.move, 0)
         self._open = slice(None) if open_blocks is None else np.flatnonzero(open_blocks)
 
     @abstractmethod

@@ -4,29 +4,28 @@ import numpy as np
 
 from dwell_api.model import Floats
 from dwell_api.rules import expand_blocks
-from dwellctl.detectors.points.peaks import Cells
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Grid
-from dwellctl.ground.clutter.background import Background, estimate_background
-from dwellctl.ground.clutter.gamma import (
-    jointly,
-    likely_snrs,
-    quantile,
-    rough_sigmas,
-    target_chance,
-)
-from dwellctl.ground.clutter.tiles import tile_sums
+from dwellctl.ground.clutter.cells import Cells, moved
+from dwellctl.ground.clutter.gamma import DISTINCT, likely_snrs, quantile
+from dwellctl.ground.clutter.map import ClutterMap, map_clutter
+from dwellctl.ground.clutter.strays import contradicted
 
 #: Only cells this many sigmas up are weighed one by one. Of the rest, it is enough to know that.
 _CANDIDATE = 2.0
 #: A target's main lobe and near sidelobes reach about this many cells along each axis.
-_LOBES = np.arange(-6, 7)
+_LOBES = np.delete(np.arange(-6, 7), 6)
+#: A cell with this chance of a target draws enough pulses to be checked for lobes and strays.
+_LIKELY = 0.1
 #: A cell keeps this share of its stake beside a far stronger one, as it may be a neighbour.
 _LEAST_SHARE = 0.05
 #: The fluctuation that pulses are spent by. Beyond the upper bound, a longer dwell adds few looks.
 _FLUCTUATIONS = (0.01, 4.0)
-#: The background is learnt again when a beam is first lit, or the pulses have grown this much.
+#: The clutter is mapped again when a beam is first lit, or the pulses have grown this much.
 _RELEARN = 3
+#: A beam with this share of its cells in clutter may only have been jammed for a pulse, and is
+#: taken for unsearched until it has had so many visits.
+_BLINDED, _VISITS = 0.9, 4
 
 
 class Stakes:
@@ -42,89 +41,123 @@ class Stakes:
         self._footprint, self._snrs = footprint, likely_snrs(pulses)
         usable = True if footprint.usable is None else footprint.usable
         self._prior = np.full(footprint.shape, prior, np.float32) * usable
-        self._block_priors = tile_sums(self._prior, footprint.beam).astype(np.float64)
+        self._block_priors = self._block_sums(self._prior)
         self._echoes: Echoes | None = None
-        self._background: Background | None = None
+        self._clutter: ClutterMap | None = None
         self._counts: Floats = np.ones(footprint.block_shape)
-        self._scatter = self._counts
-        self._level = np.zeros((0, 0))
+        self._blinded = np.zeros(footprint.block_shape, bool)
+        self._fired: Floats = np.zeros(footprint.block_shape)
+        self._visits, self._level = np.zeros(footprint.block_shape), np.zeros((0, 0))
         self._learnt_from = (0, 0.0)
 
     def observe(self, echoes: Echoes, counts: Floats) -> None:
         """Take in the returns so far, with the pulses on each block."""
-        self._echoes, self._counts = echoes, counts  # The loop calls again after any change.
-        lit, pulses = np.count_nonzero(counts), counts.sum()
-        if lit > self._learnt_from[0] or pulses >= _RELEARN * self._learnt_from[1]:
-            self._background = background = estimate_background(echoes, self._footprint)
-            if background is not None:
+        footprint, visited = self._footprint, counts > self._fired
+        # The loop calls again after any change.
+        self._echoes = echoes.unjammed or echoes
+        self._fluctuation = echoes.fluctuation
+        self._counts = footprint.to_blocks(self._echoes.pulses).astype(float)
+        looked_again, self._visits = (self._blinded & visited).any(), self._visits + visited
+        self._fired, lit, pulses = counts, np.count_nonzero(counts), counts.sum()
+        if looked_again or lit > self._learnt_from[0] or pulses >= _RELEARN * self._learnt_from[1]:
+            self._clutter = clutter = map_clutter(self._echoes, footprint.geometry)
+            if clutter is not None:
                 self._learnt_from = int(lit), pulses
-                self._scatter = self._footprint.to_blocks(background.scatter)
-                known = np.where(background.reference > 0, background.level, np.inf)
-                self._level = known.astype(np.float64) * background.unit
+                known = np.where(clutter.reference > 0, clutter.level, np.inf)
+                self._level = known.astype(np.float64) * clutter.unit
+                covered = self._block_sums(self._prior * (clutter.level > DISTINCT * clutter.floor))
+                self._blinded = (covered > _BLINDED * self._block_priors) & (self._visits < _VISITS)
 
     def chances(self) -> Grid:
         """Each cell's chance of a target."""
         chances, echoes = self._prior.copy(), self._echoes
-        if echoes and (background := estimate_background(echoes, self._footprint)):
-            rows, columns = np.nonzero((echoes.pulses > 0) & (background.reference > 0))
-            chances[rows, columns] = self._weigh(echoes, background, (rows, columns))[0]
+        if echoes and (clutter := map_clutter(echoes, self._footprint.geometry)):
+            cells = np.nonzero((echoes.pulses > 0) & (clutter.reference > 0))
+            chances[cells] = self._weigh(echoes, clutter, cells)
         return chances
 
     def by_block(self) -> tuple[Floats, Floats]:
         """Each block's stake, and the highest chance of a target among its cells."""
-        footprint, echoes, background = self._footprint, self._echoes, self._background
+        footprint, echoes, clutter = self._footprint, self._echoes, self._clutter
         sure = np.zeros(footprint.block_shape)
-        if echoes is None or background is None:
+        if echoes is None or clutter is None:
             return self._block_priors, sure
-        rows, columns = cells = self._candidates(echoes, background)
-        chances, excess = self._weigh(echoes, background, cells)
+        cells = self._candidates(echoes, clutter)
+        chances, pulses = self._weigh(echoes, clutter, cells), echoes.pulses[cells]
+        excess = clutter.means(echoes.sums[cells], pulses) - clutter.level[cells]
         shares = self._shares(cells, chances, excess)
         # Where many targets are found, more are likely to be hidden. The prior counts as one scan.
         crowding = max((1 + float(chances @ shares) / self._block_priors.sum()) / 2, 1)
         chances *= crowding / (1 + (crowding - 1) * chances)
-        stakes = chances * shares
-        if (fluctuation := echoes.fluctuation()) is not None:
+        # Those found must not starve the search for the rest, which then counts for more. At its
+        # most, this lists as many 8 dB ships of `coastal` as an even scan does.
+        care = float(np.interp(crowding, (1.25, 2), (1, 4)))
+        # More pulses settle only that part of a cell's doubt which is speckle, and not roughness.
+        speckle = 1 / (1 + pulses * clutter.roughness[cells])
+        stakes = chances * shares * np.maximum(speckle, chances) * (care + (1 - care) * chances)
+        if (fluctuation := self._fluctuation()) is not None:
             stakes *= 1 + chances * (np.clip(fluctuation[cells], *_FLUCTUATIONS) - 1)
-        blocks = rows // footprint.beam[0] * sure.shape[1] + columns // footprint.beam[1]
-        np.maximum.at(sure.ravel(), blocks, chances.astype(np.float64))
+        places = tuple(side // width for side, width in zip(cells, footprint.beam, strict=True))
+        blocks = np.ravel_multi_index(places, sure.shape)
+        np.maximum.at(sure.ravel(), blocks, chances.astype(float))
         seen = np.bincount(blocks, stakes, sure.size).reshape(sure.shape)
-        return seen + crowding * self._block_priors * self._chance_to_hide(), sure
+        hidden = np.where(self._blinded, 1, self._chance_to_hide())
+        return seen + crowding * care**2 * self._block_priors * hidden, sure
 
-    def _candidates(self, echoes: Echoes, background: Background) -> Cells:
+    def _block_sums(self, grid: Grid) -> Floats:
+        sums = grid
+        for axis, width in enumerate(self._footprint.beam):
+            if width >= sums.shape[axis]:
+                sums = sums.sum(axis, float, keepdims=True)
+            elif width > 1:
+                sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], width), axis, float)
+        return sums.astype(float)
+
+    def _candidates(self, echoes: Echoes, clutter: ClutterMap) -> Cells:
         footprint, counts = self._footprint, np.maximum(self._counts, 1)
-        bars = counts * quantile(self._looks(), _CANDIDATE)
+        bars = counts * quantile(counts, _CANDIDATE)
         least = expand_blocks(bars, footprint.beam, footprint.shape)
         least *= self._level
-        if background.offset:
-            least -= background.offset * background.unit * echoes.pulses
-        return np.divmod(np.flatnonzero(echoes.sums > least), footprint.shape[1])
+        if clutter.offset:
+            least -= clutter.offset * clutter.unit * echoes.pulses
+        return np.unravel_index(np.flatnonzero(echoes.sums > least), footprint.shape)
 
-    def _weigh(self, echoes: Echoes, background: Background, cells: Cells) -> tuple[Floats, Floats]:
-        """The chance of a target in each of `cells`, and its power over the background."""
-        pulses, level = echoes.pulses[cells], background.level[cells]
-        means = background.means(echoes.sums[cells], pulses)
-        looks = jointly(background.looks(pulses, cells), background.reference[cells])
-        return target_chance(means / level, looks, self._prior[cells], self._snrs), means - level
-
-    def _looks(self) -> Floats:
-        return np.maximum(self._counts / self._scatter, 0.5)
+    def _weigh(self, echoes: Echoes, clutter: ClutterMap, cells: Cells) -> Floats:
+        """The chance of a target in each of `cells`."""
+        prior = self._prior[cells]
+        chances = clutter.chances(
+            echoes.sums[cells], echoes.pulses[cells], cells, prior, self._snrs
+        )
+        likely = np.flatnonzero(chances > _LIKELY)
+        strays = likely[contradicted(echoes, clutter, tuple(side[likely] for side in cells))]
+        chances[strays] = prior[strays]
+        return chances
 
     def _chance_to_hide(self) -> Floats:
         """For each block, the chance that a target in it would be no candidate."""
-        looks = self._looks()
-        ratios = quantile(looks, _CANDIDATE) / (1 + self._snrs[:, None, None])
+        looks = np.maximum(self._counts, 1)[..., None]
+        ratios = quantile(looks, _CANDIDATE) / (1 + self._snrs)
+        spread = 1 / (3 * np.sqrt(looks))  # The inverse of `quantile` follows.
         # The logistic curve stands in for the normal one, and never quite reaches 0.
-        sigmas = np.maximum(rough_sigmas(ratios, looks), -12)
-        return np.asarray((1 / (1 + np.exp(-1.7 * sigmas))).mean(0))
+        sigmas = np.maximum((np.cbrt(ratios) - 1) / spread + spread, -12)
+        return np.asarray((1 / (1 + np.exp(-1.7 * sigmas))).mean(-1))
 
     def _shares(self, cells: Cells, chances: Floats, excess: Floats) -> Floats:
         """Each candidate's part of the power around it, so a target and its lobes count once."""
-        rows, columns = cells
-        reach, likely = _LOBES[-1], np.flatnonzero((chances > 0.1) & (excess > 0))
-        power = np.zeros(np.add(self._footprint.shape, 2 * reach), np.float32)
-        at = (rows[likely] + reach) * power.shape[1] + columns[likely] + reach
-        own = power.ravel()[at] = (chances * excess)[likely]
-        cross = np.concatenate([_LOBES, _LOBES[_LOBES != 0] * power.shape[1]])
+        geometry, likely = (
+            self._footprint.geometry,
+            np.flatnonzero((chances > _LIKELY) & (excess > 0)),
+        )
+        power, at = (
+            np.zeros(geometry.shape, np.float32),
+            tuple(side[likely, None] for side in cells),
+        )
+        power[at] = own = (chances * excess)[likely, None]
+        total = own[:, 0].copy()
+        for axis, (size, wraps) in enumerate(zip(geometry.shape, geometry.wraps, strict=True)):
+            beside = moved(at[axis], _LOBES, size, wraps)
+            inside = (beside - at[axis] == _LOBES) | wraps
+            total += (power[(*at[:axis], beside, *at[axis + 1 :])] * inside).sum(1)
         shares = np.ones_like(chances)
-        shares[likely] = np.maximum(own / power.take(at[:, None] + cross).sum(1), _LEAST_SHARE)
+        shares[likely] = np.maximum(own[:, 0] / total, _LEAST_SHARE)
         return shares
