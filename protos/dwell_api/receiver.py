@@ -55,7 +55,7 @@ class ReceiverWatch:
 
     def __init__(self, *, clips: bool) -> None:
         self._clips = clips
-        self._fault, self._news, self._ties = "", False, 1.0
+        self._fault, self._news, self._ties, self._usual = "", False, 1.0, 0.0
         self._trains: dict[int, NDArray[Any]] = {}
         self._calls: tuple[list[tuple[float, float]], ...] = [], []
         self._blank: set[int] = set()
@@ -134,7 +134,8 @@ class ReceiverWatch:
         # Where nothing varies, as in a mock with no noise, ties and constants say nothing.
         self._ties = float(np.mean(steps == 0)) if steps.size else 1.0
         self._ties **= 0.5 if np.iscomplexobj(samples) else 1  # of I alone, or of Q
-        if _is_wrapped(power_of(samples)):
+        self._usual = float(np.median(powers := power_of(samples)))
+        if _is_wrapped(powers):
             return _WRAPPED
         if np.iscomplexobj(samples):
             return _OFFSET if _is_offset(samples, steps) else ""
@@ -153,12 +154,14 @@ class ReceiverWatch:
         samples = np.concatenate(self._brightest)
         samples = samples[power_of(samples) > _NEAR_TOP * self._top][-_BRIGHTEST:]
         self._brightest = [samples]
-        rails = [("power", power_of(samples))]
+        # Power scatters as its root or more, so it ties the less, the brighter it is.
+        ties = self._ties * math.sqrt(min(max(self._usual, 0) / self._top, 1) or 1)
+        rails = [("power", power_of(samples), ties)]
         if np.iscomplexobj(samples):
             parts = np.concatenate([samples.real, samples.imag])
-            rails = [("I or Q", parts), ("I or Q", -parts), *rails]
-        for name, values in rails if self._ties < 0.5 and samples.size else ():
-            if _is_ceiling(values, self._ties):
+            rails = [("I or Q", side, self._ties) for side in (parts, -parts)] + rails
+        for name, values, ties in rails if self._ties < 0.5 and samples.size else ():
+            if _is_ceiling(values, ties):
                 return (
                     f"{name} is often exactly {values.max():g} and never more, as when a receiver "
                     "saturates and clips: lower the gain, or declare the power at which it clips "
