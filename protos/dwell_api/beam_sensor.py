@@ -162,7 +162,7 @@ class _Run:
             return powers
         self.watch.add(beam, samples, powers, peaks)
         unjammed, clean, strays = self._blanker.cut(beam, powers, peaks, noise)
-        if len(unjammed):
+        if len(unjammed) and not self._sensor.description.signed:
             self.watch.follow(beam, unjammed, noise)
         if not self._cuts:
             return powers

@@ -59,11 +59,12 @@ class Blanker:
 
 
 def noise_level(powers: Doubles) -> float:
-    """The mean power of the dim cells; in coarse or thresholded video, the least above zero."""
-    some = _spread_out(powers)[:: -(-len(powers) // 4)].flatten()
+    """The mean power of the dim cells. Zeros, as in blanked or thresholded video, don't count."""
+    some = _spread_out(powers)[:: -(-len(powers) // 4)]
+    if not (some := some[some > 0]).size:
+        return math.inf
     some.partition(some.size // 4)
-    quartile = float(some[some.size // 4])
-    return quartile / _QUARTILE if quartile > 0 else float(some.min(where=some > 0, initial=np.inf))
+    return float(some[some.size // 4]) / _QUARTILE
 
 
 def _jammed_pulses(powers: Doubles, peaks: Doubles, noise: float) -> Mask | None:

@@ -132,8 +132,10 @@ class ReceiverWatch:
         samples = np.concatenate([train.ravel() for train in trains])
         steps = np.concatenate([(train[1:] - train[:-1]).ravel() for train in trains])
         # Where nothing varies, as in a mock with no noise, ties and constants say nothing.
-        self._ties = float(np.mean(steps == 0)) if steps.size else 1.0
-        self._ties **= 0.5 if np.iscomplexobj(samples) else 1  # of I alone, or of Q
+        if steps.size:
+            pairs = [np.isclose(each[1:], each[:-1], 1e-6, 0) for each in map(power_of, trains)]
+            alone = np.mean(steps.real == 0)
+            self._ties = float(max(np.concatenate(pairs, axis=None).mean(), alone))
         self._usual = float(np.median(powers := power_of(samples)))
         if _is_wrapped(powers):
             return _WRAPPED

@@ -106,6 +106,7 @@ SOUND = {
     "coarse I/Q": lambda _, iq: adc(iq, 1),
     "coarse power": lambda _, iq: np.rint(power(iq)),
     "thresholded": lambda _, iq: power(iq) * (power(iq) > 4),
+    "noise taken off": lambda _, iq: np.maximum(power(iq) - 1, 0),
     "blanked bins": lambda _, iq: iq * (np.arange(BINS) > 9),
     "uneven gain": lambda radar, iq: iq * np.geomspace(30, 1, BINS) * (1 + radar.beam % 3),
     "oversampled": lambda _, iq: lfilter(np.hanning(7), 1, iq, axis=1),

@@ -109,3 +109,7 @@ def test_a_controller_that_could_not_report_cuts_gets_none():
     parts = list(wire.encode_allocation(stage(pulses=1, shape=(2, 2))))
     parts[0].ClearField("allows_cuts")
     assert wire.decode_allocation(parts, (2, 2)).raw
+
+
+def test_a_mock_with_no_noise_has_no_fault_in_its_pulses():
+    assert not fire(Scanner(lambda _, iq: iq / np.abs(iq) * np.arange(BINS)), 8).fault
