@@ -110,11 +110,13 @@ def python(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_every_command_of_the_controller_runs(python, tmp_path):
     python("-c", SESSION)
     assert set(json.loads((tmp_path / "used.json").read_text())) == set(COMMANDS)
 
 
+@pytest.mark.slow
 def test_the_demo_and_the_studies_run(python, tmp_path):
     scene = ("--scene", "scene.npy", "--template", "look.npy", "--targets", "mask.npy")
     python("-m", "sim_radar", "demo", *scene, "--out", "demo")

@@ -41,6 +41,7 @@ def signal_while_firing(number, tally, *words):
     return json.loads(printed)
 
 
+@pytest.mark.slow
 def test_real_tanks_gain_14_db_under_dwell_and_under_pulses(test_data, start_simulator, tmp_path):
     folder = test_data / "scenes" / "tanks"
     radar = start_simulator("--scene", folder / "scene.png", "--template", folder / "template.png")
@@ -57,6 +58,7 @@ def test_real_tanks_gain_14_db_under_dwell_and_under_pulses(test_data, start_sim
         assert np.mean(gains) >= 14, (send, gains)
 
 
+@pytest.mark.slow
 def test_2048_by_2048_passes_default_grpc_limits(start_simulator, tmp_path):
     field = tank_field()
     np.save(tmp_path / "scene.npy", np.tile(field.values, (5, 4))[:2048, :2048])
@@ -85,6 +87,7 @@ def test_the_same_seeds_give_the_same_image_embedded_or_served(simulator, contro
     }
 
 
+@pytest.mark.slow
 def test_signals_abort_the_sensor_and_every_pulse_fired_is_kept(
     start_simulator, start_controller, tmp_path
 ):
@@ -122,6 +125,7 @@ def test_a_script_that_is_told_to_end_stops_the_radar_first(tmp_path):
     assert Result.load(tmp_path / "run").pulses.sum() == hold.count
 
 
+@pytest.mark.slow
 def test_resume_on_a_controller(start_simulator, start_controller, tmp_path):
     radar = start_simulator("--pulse-rate", 1e6, "--real-time")
     served = start_controller("--sensor", f"radar={radar.address}")
@@ -135,6 +139,7 @@ def test_resume_on_a_controller(start_simulator, start_controller, tmp_path):
 
 
 @pytest.mark.parametrize("room", [500_000, 1_200_000])
+@pytest.mark.slow
 def test_a_full_disk_stops_the_run_and_costs_nothing(start_simulator, tmp_path, room):
     tally, out = tmp_path / "tally", tmp_path / "out"
     radar = start_simulator("--tally", tally)
@@ -155,6 +160,7 @@ def test_a_full_disk_stops_the_run_and_costs_nothing(start_simulator, tmp_path, 
     assert np.array_equal(np.load(out / "image.npy"), Result.load(tmp_path / "whole").image)
 
 
+@pytest.mark.slow
 def test_a_seeded_sample_of_faults():
     command = [sys.executable, "-m", "scripts.faults", "--faults", "40", "--seed", "0"]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)

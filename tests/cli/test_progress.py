@@ -47,6 +47,7 @@ def test_the_bar_moves_during_a_stage_and_json_stays_clean(on_terminal, tmp_path
     assert (run.returncode, printed[:1], b"\r" in printed) == (0, b"{", False)
 
 
+@pytest.mark.slow
 def test_a_stopped_terminal_does_not_stop_the_radar(on_terminal, tmp_path):
     termios, (start, terminal, read) = pytest.importorskip("termios"), on_terminal
     termios.tcflow(terminal, termios.TCOOFF)

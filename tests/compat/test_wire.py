@@ -13,6 +13,8 @@ from dwellctl.cli.main import main
 from tests.dwell_api.bench import calling
 from tests.report.recordings import Scanner
 
+pytestmark = pytest.mark.slow
+
 CELLS = 96 * 128
 TARGET = np.s_[40:46, 70:80]
 CLIENT = """

@@ -18,6 +18,8 @@ from dwell_api.v1 import controller_pb2_grpc
 from dwellctl import Client, ControllerError
 from tests.dwell_api.bench import PATIENCE_S, calling, stage
 
+pytestmark = pytest.mark.slow
+
 BYTES_A_SECOND = 100_000
 SHAPE = (640, 560)
 

@@ -12,6 +12,8 @@ from sim_radar.processes import ServerProcess
 from tests.dwell_api.bench import calling, refusal, stage
 from tests.examples.environments import lacking
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = Path(__file__).parents[2] / "examples" / "cpp_sensor"
 TOOLS = ("g++", "make", "pkg-config", "protoc", "grpc_cpp_plugin")
 

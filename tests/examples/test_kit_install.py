@@ -15,6 +15,8 @@ import dwellctl
 from sim_radar.processes import ServerProcess, start_controller
 from tests.examples.environments import ISOLATED, ROOT, new_environment, pip, required, run
 
+pytestmark = pytest.mark.slow
+
 installs = pytest.mark.skipif(
     not required("INSTALLS"), reason="it downloads packages: set DWELLCTL_REQUIRE_INSTALLS=1"
 )

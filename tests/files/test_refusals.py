@@ -184,6 +184,7 @@ print(refusal(sys.argv[1]))
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it limits the address space")
 @pytest.mark.parametrize("kind", ["npy", "tiff", "hdf5", "png", "mat7", "envi"])
+@pytest.mark.slow
 def test_no_memory_is_not_called_damage(path, kind):
     zeros = np.zeros((6000, 6000), np.uint8)
     {

@@ -44,6 +44,7 @@ def call(kernels, **variables):
     return tuple(map(int, done.stdout.split()))
 
 
+@pytest.mark.slow
 def test_an_edit_to_another_file_recompiles_a_kernel(kernels):
     assert [call(kernels), call(kernels)] == [(1, 0), (1, 1)]
     (kernels / "helper.py").write_text(HELPER.format(2))

@@ -14,6 +14,7 @@ from tests.engine.bench import field, run
     ("policy", "many", "trials"),
     [("olfc", 64, 8), ("olfc-swerling", 64, 4), ("rollout", 32, 4), ("optimal", 24, 3)],
 )
+@pytest.mark.slow
 def test_more_stages_never_cost_much(policy, many, trials):
     made = tank_field(shape=(96, 128), count=2)
     runs = tuple(Settings(policy=policy, pulses=2, stages=stages) for stages in (5, many))

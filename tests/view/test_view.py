@@ -49,6 +49,7 @@ def held(sensor):
             gate.release(99)
 
 
+@pytest.mark.slow
 def test_an_imaging_run_grows_from_a_file_that_is_not_there_yet(visit, tmp_path):
     radar = SimulatedRadar(
         FIELD.values, FIELD.template, limits=Limits(pulse_rate_hz=3e4), real_time=True
@@ -94,6 +95,7 @@ def test_an_imaging_run_grows_from_a_file_that_is_not_there_yet(visit, tmp_path)
     assert viewer.process.returncode == 0
 
 
+@pytest.mark.slow
 def test_a_search_run_on_a_controller_that_pauses_and_goes_away(visit, start_controller):
     with ExitStack() as stack:
         address, fire = stack.enter_context(held(Scanner(pulse_rate_hz=500)))

@@ -229,6 +229,7 @@ def test_a_sensor_that_comes_back_changed_is_not_fired(path, options, change):
 
 
 @pytest.mark.parametrize(("cut", "message"), [("silent", "silent for 1 s"), ("reset", "reach")])
+@pytest.mark.slow
 def test_a_sensor_with_no_deadline_is_missed_once_patience_runs_out(path, cut, message):
     radar = Radar({2: (hold := Hold())})
     with radar.start() as server, Proxy(port(server)) as proxy:

@@ -19,6 +19,8 @@ from scripts.faults.proxy import Proxy
 from tests.runs.parts import WAIT_S, HalfOnAbort, Radar, runner_for, running
 from tests.service.driver.test_run_driver import Stock
 
+pytestmark = pytest.mark.slow
+
 ONE_STAGE = Settings(policy="uniform", stages=1, pulses=1, send="pulses")
 
 

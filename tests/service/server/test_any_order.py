@@ -125,6 +125,7 @@ class Lab:
 
 
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.slow
 def test_any_order_keeps_the_promises(seed, tmp_path):
     rng = random.Random(seed)
     radar = Unreliable(rng)

@@ -177,6 +177,7 @@ def test_a_sensor_that_is_no_radar_gets_effort(client):
     np.testing.assert_allclose(result.image[support], signal[support], atol=0.2)
 
 
+@pytest.mark.slow
 def test_returns_outlive_the_controller_and_a_restart_fires_nothing(
     start_controller, sensor, expected
 ):

@@ -3,6 +3,8 @@
 import time
 from dataclasses import replace
 
+import pytest
+
 from dwell_api import wire
 from dwell_api.transport import open_channel
 from dwell_api.v1 import controller_pb2 as pb
@@ -106,6 +108,7 @@ def test_a_dial_in_sensor_that_stops_short_in_its_last_stage_is_given_the_rest(c
     assert client.tell(run_id, 2, radar.acquire(client.ask(run_id, "a"))).pulses_total == BUDGET
 
 
+@pytest.mark.slow
 def test_returns_that_are_still_arriving_keep_a_dial_in_run_going(start_controller, radar):
     address = start_controller("--stage-timeout", 2).address
     with Client(address, timeout_s=60) as client, open_channel(address) as channel:

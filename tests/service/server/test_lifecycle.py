@@ -12,6 +12,7 @@ from dwellctl import Client, RunState
 from tests.service.server.sensors import BUDGET, SETTINGS, WAIT_S, GatedRadar, refused
 
 
+@pytest.mark.slow
 def test_a_restart_lists_the_old_runs_and_fires_nothing_until_one_is_resumed(
     start_controller, radar, expected
 ):
@@ -91,6 +92,7 @@ def test_a_watch_outlasts_its_deadline_but_not_a_frozen_controller(client, serve
             served.process.process.send_signal(signal.SIGCONT)
 
 
+@pytest.mark.slow
 def test_signals_abort_the_sensor_and_leave_runs_that_can_be_resumed(
     start_controller, radar, tmp_path
 ):

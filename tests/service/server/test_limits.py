@@ -120,6 +120,7 @@ def test_metrics_count_pulses_and_runs(client, served):
     assert grown['dwellctl_calls_total{code="OK",method="StartRun"}'] == 1
 
 
+@pytest.mark.slow
 def test_a_sensor_that_stops_calling_is_given_up_and_its_late_returns_are_kept(start_controller):
     sensor, controller = GatedRadar(), start_controller("--stage-timeout", 0.5)
     with Client(controller.address, timeout_s=WAIT_S) as client:

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import grpc
+import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from dwell_api.transport import open_channel
@@ -18,6 +19,7 @@ from tests.service.server.sensors import BUDGET, SCENE, TEMPLATE, WAIT_S
 SENSORS, RUNS, WATCHERS = 8, 32, 50
 
 
+@pytest.mark.slow
 def test_32_runs_over_8_sensors_with_50_watchers(start_simulator, start_controller, tmp_path):
     record_looks(tmp_path / "looks.npy", SCENE, 48)
     sensors = []

@@ -38,6 +38,7 @@ def test_a_cancel_stops_the_stage(client, address):
     assert sensor.aborts == 1 and len(sensor.fired["unwanted"]) == 2
 
 
+@pytest.mark.slow
 def test_a_controller_that_has_gone_stops_the_stage(start_controller):
     sensor, controller = GatedRadar(), start_controller()
     options = {"stop_after_silence_s": 1, "patience_s": 0}
@@ -52,6 +53,7 @@ def test_a_controller_that_has_gone_stops_the_stage(start_controller):
 
 @unix
 @pytest.mark.parametrize("blocked", [False, True])
+@pytest.mark.slow
 def test_a_hang_up_stops_the_stage_and_pauses_the_run(
     client, address, blocked, tmp_path, monkeypatch
 ):

@@ -26,6 +26,7 @@ def table_made_alone(tmp_path_factory):
     return (out / "snr.csv").read_text()
 
 
+@pytest.mark.slow
 def test_every_figure_is_drawn_with_its_table(tmp_path):
     field, words = tank_field(seed=0, shape=(96, 128), count=2), []
     for flag, array in zip(
@@ -50,6 +51,7 @@ def test_every_figure_is_drawn_with_its_table(tmp_path):
     assert gains["ds, 2 stages"] < gains["olfc-mse, 2 stages"] < gains["oracle"]
 
 
+@pytest.mark.slow
 def test_an_interrupted_study_leaves_no_worker_and_picks_up(table_made_alone, tmp_path, capsys):
     command = [sys.executable, "-m", "sim_radar", *STUDY, "--workers", "2", "--out", str(tmp_path)]
     with subprocess.Popen(
@@ -76,6 +78,7 @@ def test_an_interrupted_study_leaves_no_worker_and_picks_up(table_made_alone, tm
     assert (tmp_path / "snr.csv").read_text() == table_made_alone
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_figures(table_made_alone, tmp_path):
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(
