@@ -119,7 +119,8 @@ def check_policy(policy: Any, *, search: bool = True, **settings: Any) -> None:
         scene[row : row + (1 if search else 5), column : column + (1 if search else 4)] = 30
     limits = Limits(beam=(_SHAPE[0] if search else 1, 1))
     description = SimulatedRadar(scene, template, limits=limits).description
-    bench = _Bench(Settings(**{"pulses": _BUDGET} | settings, policy=policy), description, scene)
+    settings.setdefault("pulses", _BUDGET)
+    bench = _Bench(Settings(policy=policy, **settings), description, scene)
     failures = []
     for check in CHECKS:
         try:

@@ -126,10 +126,22 @@ class ServerProcess:
         self._folder.cleanup()
 
     def restart(self) -> None:
-        """Kill it, and start it again on the same port by adding `--listen HOST:PORT`."""
+        """Kill it, and start it again on the same port by adding `--listen HOST:PORT`.
+
+        A last argument of the form HOST:0 is given that port instead. If the process still comes
+        back on another, it is stopped, and this raises DwellError.
+        """
         address = self.address
         self.kill()
-        self._start([*self._command, "--listen", address], wait=True)
+        *words, last = self._command
+        any_port = last.endswith(":0") and "--listen" not in words
+        self._start([*words, address] if any_port else [*words, last, "--listen", address], True)
+        if self.address != address:
+            self.stop()
+            raise DwellError(
+                f"the server came back on {self.address}, not {address}: have it take "
+                "--listen HOST:PORT, or give it a fixed port"
+            )
 
     def __enter__(self) -> Self:
         return self

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from sim_radar import processes
+from sim_radar.agreement import assert_results_agree
 from sim_radar.policy_checks import check_policy
 from sim_radar.processes import ServerProcess
 from sim_radar.scenes.tank_field import tank_field
@@ -22,6 +23,7 @@ from sim_radar.sensors.tally import read_tally
 
 __all__ = [
     "ServerProcess",
+    "assert_results_agree",
     "check_policy",
     "controller",
     "read_tally",

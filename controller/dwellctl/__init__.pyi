@@ -3,11 +3,13 @@ from .detectors.detection import Detection as Detection
 from .policies.own.state import PolicyState as PolicyState
 from .policies.own.state import StatefulPolicy as StatefulPolicy
 from .runs.result import Result as Result
+from .runs.result import replay as replay
 from .runs.summary import RunState as RunState
 from .runs.summary import StageSummary as StageSummary
 from .runs.summary import Summary as Summary
 from .service.client.client import Client as Client
 from .service.client.client import ControllerError as ControllerError
+from .service.client.client import DwellError as DwellError
 from .service.client.client import SensorStatus as SensorStatus
 from .service.client.dial_in import dial_in as dial_in
 from .service.driver.embedded import run as run

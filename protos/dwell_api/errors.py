@@ -1,8 +1,18 @@
 """The errors that reach users. Each message is one line that names the cause and the fix."""
 
+from pathlib import Path
+
 
 class DwellError(Exception):
-    """The base of every error that is raised on purpose."""
+    """The base of every error that is raised on purpose.
+
+    Attributes:
+        state: If it tells of a run that `dwellctl.run` could not finish, that run's state.
+        run_file: And that run's file, which is kept.
+    """
+
+    state: str | None = None
+    run_file: Path | None = None
 
 
 class InputError(DwellError, ValueError):

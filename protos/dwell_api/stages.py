@@ -41,7 +41,8 @@ class MemoryLimits:
 
     Attributes:
         answers: How many runs' last answers it keeps.
-        answer_bytes: The memory for them. The latest run's is kept whatever its size.
+        answer_bytes: The memory for them, and for the counts that hold runs to a cap on each cell.
+            The latest run's are kept whatever their size.
         runs: How many runs' stage numbers it keeps. Past that, it becomes a new instance.
     """
 
@@ -70,6 +71,11 @@ class _Kept:
 
     stage: Stage | None = None
     cell_pulses: Counts | None = None
+
+    @property
+    def counts(self) -> Counts:
+        """The pulses so far, which are kept in the narrowest type."""
+        return np.asarray(0 if self.cell_pulses is None else self.cell_pulses, np.int64)
 
     @property
     def size(self) -> int:
@@ -103,6 +109,7 @@ class StageExecutor:
         self._holder, self._lease_s, self._expiry = "", 0.0, 0.0
         self._last_stage: dict[str, int] = {}
         self._kept: OrderedDict[str, _Kept] = OrderedDict()
+        self._uncounted: set[str] = set()
         self._firing: Stage | None = None
         self._interrupting = self._abort_failed = self._closed = False
         self._checks = 0
@@ -133,6 +140,7 @@ class StageExecutor:
                 self._last_stage.clear()
                 self.halted.clear()
                 self._kept.clear()
+                self._uncounted.clear()
             # A controller renews by the lease's length, so that must not pass the silence allowed.
             self._lease_s = min(lease_s or DEFAULT_LEASE_S, MAX_LEASE_S, self._silence_s)
             self._holder = run_id
@@ -278,7 +286,12 @@ class StageExecutor:
         return self._holder if firing or self._clock() < self._expiry else ""
 
     def _launch(self, allocation: Allocation, request: list[Message]) -> Stage:
-        earlier = self._kept.get(allocation.run_id, _Kept()).cell_pulses
+        if allocation.run_id in self._uncounted:
+            raise InputError(
+                "the sensor has had to forget this run's pulses on each cell, and can't hold its "
+                "cap: restart the sensor, and resume"
+            )
+        earlier = self._kept.get(allocation.run_id, _Kept()).counts
         allocation = within_cell_limits(self._sensor.description, allocation, earlier)
         stage = self._firing = Stage(allocation.run_id, allocation.stage, request)
         self._last_stage[stage.run_id] = stage.number
@@ -362,18 +375,24 @@ class StageExecutor:
     def _count(self, run_id: str, fired: Counts | None) -> None:
         if fired is not None and self._sensor.description.limits.cell_pulses_per_run is not None:
             kept = self._kept.setdefault(run_id, _Kept())
-            before = 0 if kept.cell_pulses is None else kept.cell_pulses
-            kept.cell_pulses = before + fired.astype(np.int64)
+            counts = np.maximum(fired.astype(np.int64), 0) + kept.counts
+            kept.cell_pulses = counts.astype(np.min_scalar_type(counts.max()))
 
     def _make_room(self) -> None:
-        capacity = self._capacity
-        while len(self._kept) > 1 and (
-            len(self._kept) > capacity.answers
-            or sum(kept.size for kept in self._kept.values()) > capacity.answer_bytes
-        ):
-            # Runs whose answers are safely stored go first.
-            older = list(self._kept)[:-1]
-            del self._kept[next((run for run in older if not self._kept[run].stage), older[0])]
+        """Drop the oldest answers, and only then the counts that hold a run to its cap."""
+        capacity, older = self._capacity, list(self._kept)[:-1]
+        size = sum(kept.size for kept in self._kept.values())
+        answers = sum(kept.stage is not None for kept in self._kept.values())
+        for run_id in older:
+            kept = self._kept[run_id]
+            if kept.stage and (answers > capacity.answers or size > capacity.answer_bytes):
+                size, answers, kept.stage = size - kept.stage.size, answers - 1, None
+            if kept.stage is None and kept.cell_pulses is None:
+                del self._kept[run_id]
+        while len(self._kept) > 1 and size > capacity.answer_bytes:
+            run_id, kept = self._kept.popitem(last=False)
+            size -= kept.size
+            self._uncounted.add(run_id)
 
 
 #: The names of release 0.1.

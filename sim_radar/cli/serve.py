@@ -256,12 +256,18 @@ def _search_radar(args: argparse.Namespace) -> Sensor:
 
 def _looks_radar(args: argparse.Namespace) -> Sensor:
     from dwellctl.files.looks import read_looks
-    from sim_radar.sensors.looks import LooksRadar
+    from sim_radar.sensors.looks import LooksRadar, recorded_sensor
 
     looks = read_looks(args.looks, read_options(args), signed=bool(args.signed))
     forbidden = args.forbidden and read_mask(args.forbidden, scene=looks)
-    options = _radar_options(args, forbidden)
-    return LooksRadar(looks.values, georeference=looks.georeference, axes=looks.axes, **options)
+    recorded = recorded_sensor(Path(args.looks), looks.values.shape[1:])
+    options = _radar_options(args, forbidden, recorded.template, recorded.limits)
+    place, axes = looks.georeference or recorded.georeference, looks.axes or recorded.axes
+    radar = LooksRadar(looks.values, georeference=place, axes=axes, name=recorded.name, **options)
+    radar.description = replace(
+        radar.description, units=recorded.units, sidelobe_db=recorded.sidelobe_db
+    )
+    return radar
 
 
 def _radar_options(

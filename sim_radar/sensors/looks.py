@@ -22,6 +22,7 @@ from dwell_api.model import (
 )
 from dwellctl.files.write import write_npy
 from dwellctl.recording.plan import PART
+from dwellctl.recording.sensor_file import read_description, sensor_file
 from sim_radar.sensors.radar import BOTH_KINDS, Radar
 from sim_radar.sensors.trains import measure_trains
 
@@ -108,6 +109,29 @@ class LooksRadar(Radar):
         if len(self._runs) > REMEMBERED_RUNS:
             self._runs.popitem(last=False)
         return self._runs[run]
+
+
+def recorded_sensor(stack: Path, shape: tuple[int, ...]) -> Description:
+    """What `dwellctl record` kept of a stack's sensor, with a look as its pulse; else a blank."""
+    if not (path := sensor_file(stack)).is_file():
+        return Description(shape=shape, name="sim-radar")
+    kept = read_description(path)
+    if (1, *kept.shape)[-2:] != shape:
+        raise InputError(
+            f"{path} describes a grid of {kept.shape}, and the stack's is {shape}: serve the stack "
+            "whole, or remove that file"
+        )
+    limits, burst = kept.limits, kept.limits.burst or 1
+    caps = ("cell_pulses_per_stage", "cell_pulses_per_run", "pulses_per_stage")
+    limits = dataclasses.replace(
+        limits,
+        burst=None,
+        forbidden=None if limits.forbidden is None else limits.forbidden.reshape(shape),
+        pulse_rate_hz=limits.pulse_rate_hz and limits.pulse_rate_hz / burst,
+        **{name: cap // burst for name in caps if (cap := getattr(limits, name))},
+    )
+    row = (Axis("row", "", [0]),) * (len(kept.axes) == 1)  # A stack has a line as one row.
+    return dataclasses.replace(kept, limits=limits, axes=(*row, *kept.axes))
 
 
 def record_looks(path: str | os.PathLike[str], scene: Floats, looks: int, seed: int = 0) -> None:

@@ -10,7 +10,9 @@ from dwell_api.errors import InputError
 from dwell_api.model import Allocation, Returns
 from dwell_api.sensor import Sensor
 from dwell_api.status import StatusError
+from dwellctl.policies.registry import is_own
 from dwellctl.runs.file.run_file import RunFile
+from dwellctl.runs.replay import verify
 from dwellctl.settings import Settings
 
 # The sensor describes the template and the kind, and a name changes no decision.
@@ -45,10 +47,7 @@ class RecordedRun(Sensor):
             recorded = file.allocation(stage)
         fields = ("total", "pulses", "effort") + ("dither_seed",) * (recorded.kind == "dwell")
         if not all(np.array_equal(vars(recorded)[key], vars(allocation)[key]) for key in fields):
-            raise InputError(
-                f"stage {stage} is not the one recorded: run with the recorded settings "
-                f"({self._flags}), or serve a stack with --looks to try others"
-            )
+            raise InputError(f"stage {stage} is not the one recorded: {self._remedy(stage)}")
         if self._stages[stage - 1].lost:
             # The link drops, and then the answer is gone. DATA_LOSS at the first try would mean
             # that another copy of the run has been here.
@@ -56,6 +55,23 @@ class RecordedRun(Sensor):
             code = StatusCode.DATA_LOSS if name == self._dropped else StatusCode.UNAVAILABLE
             self._dropped = name
             raise StatusError(code, f"stage {stage} was lost in the recording too")
+
+    def _remedy(self, stage: int) -> str:
+        follow = (
+            f"add --follow {self._path.name} to 'dwellctl run', which sends the recorded stages"
+        )
+        with RunFile.open(self._path) as file:
+            if is_own(file.settings().policy):
+                return follow
+            if any(each.stage <= stage for each in verify(file)):
+                return (
+                    f"this dwellctl's {file.summary().policy} decides otherwise than the one that "
+                    f"made the recording, even with its settings: {follow}"
+                )
+        return (
+            f"run with the recorded settings ({self._flags}), or {follow}, or serve a stack with "
+            "--looks to try others"
+        )
 
     def acquire(self, allocation: Allocation) -> Returns:
         with RunFile.open(self._path) as file:
@@ -77,5 +93,6 @@ def _flags(settings: Settings) -> str:
         elif field.name == "target_size":
             value = "x".join(map(str, value))
         if value != field.default:
-            flags.append(f"--{field.name.removesuffix('_db').replace('_', '-')} {value}")
+            flag = f"--{field.name.removesuffix('_db').replace('_', '-')}"
+            flags.append(flag if value is True else f"{flag} {value}")
     return " ".join(flags) or "the defaults"

@@ -5,8 +5,6 @@ import csv
 import json
 import shutil
 import socket
-import sqlite3
-from contextlib import closing
 from dataclasses import fields
 
 import numpy as np
@@ -21,7 +19,7 @@ from dwell_api.transport import Tls
 from dwellctl.cli import options
 from dwellctl.cli.main import main
 from dwellctl.settings import Settings
-from tests.runs.parts import BUDGET, FIELD, Radar, record, undisturbed
+from tests.runs.parts import BUDGET, FIELD, Radar, alter, record, undisturbed
 from tests.runs.test_session import gaussian
 
 EVERY_FILE = {
@@ -104,8 +102,9 @@ def test_replay_rebuilds_the_same_files_and_verifies_the_decisions(dwellctl, rad
     assert "5 of 5 decisions match" in printed
     assert {name for name in live if live[name] != again[name]} <= {"run.sqlite"}
 
-    with closing(sqlite3.connect(tmp_path / "live/run.sqlite")) as database, database:
-        database.execute("UPDATE run SET settings = json_set(settings, '$.seed', 99)")
+    alter(
+        tmp_path / "live/run.sqlite", "UPDATE run SET settings = json_set(settings, '$.seed', 99)"
+    )
     status, printed, errors = dwellctl("replay", "live", "--verify", "--json")
     assert (status, len(json.loads(printed)["differences"])) == (1, 5)
     assert "stage 1 differs: dither_seed" in errors
@@ -114,14 +113,16 @@ def test_replay_rebuilds_the_same_files_and_verifies_the_decisions(dwellctl, rad
 @pytest.mark.parametrize(
     ("change", "detail"),
     [
-        ("DELETE FROM stages WHERE stage = 4", "the record ends before it"),
+        (
+            "DELETE FROM stages WHERE stage = 4; DELETE FROM chunks WHERE stage = 4",
+            "the record ends before it",
+        ),
         ("UPDATE run SET settings = json_set(settings, '$.stages', 3)", "would have ended"),
     ],
 )
 def test_verify_finds_a_record_of_the_wrong_length(dwellctl, tmp_path, change, detail):
     record(tmp_path / "run.sqlite")
-    with closing(sqlite3.connect(tmp_path / "run.sqlite")) as database, database:
-        database.execute(change)
+    alter(tmp_path / "run.sqlite", *change.split("; "))
     status, printed, errors = dwellctl("replay", "run.sqlite", "--verify")
     assert status == 1 and "of 4 decisions match" in printed
     assert "stage 4 differs" in errors and detail in errors

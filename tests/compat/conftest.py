@@ -1,4 +1,4 @@
-"""Release 0.1, taken from git history, and today's code: each as something to run programs with."""
+"""Each release, taken from git history, and today's code: as things to run programs with."""
 
 import io
 import os
@@ -13,7 +13,7 @@ import pytest
 from sim_radar.processes import ServerProcess
 from tests.examples.environments import ROOT, lacking, run
 
-RELEASED_COMMIT = "48e9dff"
+RELEASES = {"0.1": "48e9dff", "0.2": "8b30c42"}
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Version:
     """A tree of the project, whose programs run on this environment's libraries."""
 
     root: Path
+    number: str = "today"
 
     @property
     def env(self):
@@ -45,14 +46,15 @@ def today():
     return Version(ROOT)
 
 
-@pytest.fixture(scope="session")
-def released(tmp_path_factory):
+@pytest.fixture(scope="session", params=RELEASES)
+def released(request, tmp_path_factory):
+    commit = RELEASES[request.param]
     try:
-        command = ["git", "-C", ROOT, "archive", "--format=zip", RELEASED_COMMIT]
+        command = ["git", "-C", ROOT, "archive", "--format=zip", commit]
         archive = subprocess.run(command, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
-        lacking("INSTALLS", f"it needs git history that has commit {RELEASED_COMMIT}")
-    version = Version(tmp_path_factory.mktemp("released"))
+        lacking("INSTALLS", f"it needs git history that has commit {commit}")
+    version = Version(tmp_path_factory.mktemp("released"), request.param)
     zipfile.ZipFile(io.BytesIO(archive)).extractall(version.root)
     homes = version.python("-c", "import dwellctl, dwell_api; print(dwellctl, dwell_api)")
     assert homes.count(version.root.name) == 2

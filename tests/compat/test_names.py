@@ -1,4 +1,4 @@
-"""What release 0.1 defined in `dwell_api` and exported from `dwellctl` is where it was."""
+"""What a release defined in `dwell_api` and exported from `dwellctl` is where it was."""
 
 import ast
 from importlib import import_module

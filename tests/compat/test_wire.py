@@ -1,4 +1,4 @@
-"""The sensors, clients and controller of release 0.1 against today's, in both directions."""
+"""The sensors, clients and controller of each release against today's, in both directions."""
 
 import json
 import re
@@ -123,7 +123,9 @@ def test_a_released_client_replays_a_new_kind_of_run_or_asks_for_an_upgrade(
     said = released.python("-c", DOWNLOAD, controller.address, run_id, tmp_path)
     np.testing.assert_array_equal(np.load(tmp_path / "result.npy"), image)
     np.testing.assert_array_equal(Result.load(tmp_path / "run.sqlite").image, image)
-    assert said.strip().endswith("upgrade dwellctl" if policy == "auto" else "completed True")
+    assert said.strip().endswith(
+        "upgrade dwellctl" if (policy, released.number) == ("auto", "0.1") else "completed True"
+    )
 
 
 def test_each_checker_passes_the_other_versions_sensors(released, sensors):
@@ -132,6 +134,7 @@ def test_each_checker_passes_the_other_versions_sensors(released, sensors):
         assert " 0 failed" in released.dwellctl("check-sensor", sensors[name])
 
 
+@pytest.mark.parametrize("released", ["0.1"], indirect=True)
 def test_abort_needs_the_runs_id_for_a_released_sensor(sensors, capsys):
     command = ["abort", "--sensor", sensors["released"]]
     with calling(sensors["released"]) as caller:

@@ -1,7 +1,10 @@
+from contextlib import closing
+
 import numpy as np
 import pytest
 
 from dwell_api import Allocation, InputError, Limits, Priors
+from dwell_api.stages import MemoryLimits, StageExecutor
 from tests.dwell_api.bench import SHAPE, Counter, refusal, serving, stage
 
 CORNER = np.arange(24).reshape(SHAPE) == 0
@@ -105,3 +108,21 @@ def test_a_dwell_stages_ceiling_is_lowered_to_the_limits():
 def test_an_unusable_description_is_refused_when_the_sensor_is_made(description):
     with pytest.raises(InputError):
         Counter(**description)
+
+
+@pytest.mark.parametrize(("memory", "cause"), [(2**20, "pass its limit"), (500, "had to forget")])
+def test_a_runs_cap_holds_however_many_runs_come_between(memory, cause):
+    sensor = Counter(limits=Limits(cell_pulses_per_run=4))
+    executor = StageExecutor(sensor, MemoryLimits(answer_bytes=memory))
+
+    def fire(run_id, number):
+        executor.reserve(run_id, 0)
+        executor.start(executor.instance_id, stage(run_id, number, pulses=4), []).done.wait()
+        executor.release(run_id)
+
+    with closing(executor):
+        for run_id in ("first", *map(str, range(70))):
+            fire(run_id, 1)
+        with pytest.raises(InputError, match=cause):
+            fire("first", 2)
+    assert len(sensor.fired) == 71

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from grpc import StatusCode
 
-from dwell_api import DwellError, Limits, Priors
+from dwell_api import Axis, DwellError, Georeference, Limits, Priors
 from dwell_api.system import apart_from_terminal, ask_to_end
 from dwellctl.cli.main import main
 from dwellctl.files.looks import read_looks
+from dwellctl.links.link import SensorClient
 from sim_radar.sensors.gaussian import GaussianSensor
 from sim_radar.sensors.looks import LooksRadar
 from sim_radar.sensors.radar import SimulatedRadar
@@ -166,3 +167,19 @@ def test_a_recording_keeps_interference(record):
     status, stack, _ = record(Radar(lambda *_: burst, (40, 1), burst=8), 1)
     assert status == 0
     np.testing.assert_allclose(stack[0, :, 0], burst.mean(axis=0), rtol=1e-6)
+
+
+def test_a_served_stack_is_the_whole_sensor(record, start_simulator, tmp_path):
+    axes = Axis("range", "km", range(4)), Axis("bearing", "deg", range(6), "azimuth")
+    limits = Limits(beam=(4, 1), burst=2, pulse_rate_hz=1e3, pulses_per_stage=40, saturation=90)
+    place = Georeference(pixel_scale=(2.0, 2.0, 0.0))
+    options = {"limits": limits, "axes": axes, "georeference": place, "units": "mW", "name": "mast"}
+    record(SimulatedRadar(STACK[0], np.ones((2, 3)), **options), 5)
+    served = start_simulator("--looks", tmp_path / "stack.npy", "--takes", "pulses")
+    kept = SensorClient(served.address).describe()
+    assert (kept.axes, kept.georeference, kept.units, kept.name) == (axes, place, "mW", "mast")
+    assert (kept.template.shape, kept.limits.beam, kept.limits.saturation) == ((2, 3), (4, 1), 90)
+    assert (kept.limits.pulse_rate_hz, kept.limits.pulses_per_stage) == (500, 20)
+    (tmp_path / "stack.sensor.json").write_text("[{}")
+    with pytest.raises(DwellError, match=r"sensor\.json is damaged"):
+        start_simulator("--looks", tmp_path / "stack.npy")

@@ -1,12 +1,14 @@
 """A small radar that tests can hold and break, and ways to run it."""
 
+import sqlite3
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 from dwell_api.model import Returns
 from dwellctl.engine.loop import Loop
 from dwellctl.links.link import SensorClient
+from dwellctl.runs.file.integrity import seal
 from dwellctl.runs.session import Session
 from dwellctl.service.driver.run_driver import RunDriver
 from dwellctl.settings import Settings
@@ -74,6 +76,15 @@ def record(path, settings=SETTINGS, radar=None, stages=None):
         while not session.done and session.loop.stage != stages:
             session.tell(radar.acquire(session.ask("first instance")))
     return session
+
+
+def alter(path, *statements, sealed=True):
+    """Change a run file's rows; if `sealed`, so that their checksums don't give that away."""
+    with closing(sqlite3.connect(path)) as database, database:
+        for statement in statements:
+            database.execute(statement)
+        for (stage,) in database.execute("SELECT stage FROM seals").fetchall() if sealed else ():
+            seal(database, stage)
 
 
 def runner_for(path, address, settings=SETTINGS, on_progress=None, **options):

@@ -18,6 +18,7 @@ from dwellctl.settings import Settings
 from tests.runs.parts import FIELD, Radar, record
 
 FORMAT_1 = Path(__file__).parent / "format_1" / "run.sqlite"
+FORMAT_2 = Path(__file__).parent / "format_2" / "run.sqlite"
 
 
 def query(path, statement):
@@ -47,7 +48,7 @@ def test_format_1_is_upgraded_only_by_driving_it_and_keeps_its_records(old):
     assert old.read_bytes() == FORMAT_1.read_bytes()
     RunFile.open(old, drive=True).close()
     version, (run,), *records = contents(old)
-    assert (version, run, records) == ([(2,)], (*before[1][0], None, None, None), before[2:])
+    assert (version, run, records) == ([(3,)], (*before[1][0], None, None, None), before[2:])
     np.testing.assert_array_equal(Result.load(old).image, image)
 
 
@@ -79,3 +80,26 @@ def test_a_copy_for_an_old_client_has_only_what_format_1_has_and_the_same_image(
     for _ in range(2):  # As it is, and after it has been upgraded again.
         np.testing.assert_array_equal(Result.load(copy).image, Result.load(new).image)
         Session.resume(copy).close()
+
+
+def test_a_copy_for_format_2_drops_what_leaves_the_image_the_same(tmp_path):
+    rows, columns = FIELD.values.shape
+    radar = Radar(axes=(Axis("y", "m", range(rows), "range"), Axis("x", "m", range(columns))))
+    new, copy = tmp_path / "new", tmp_path / "copy"
+    record(new, Settings(policy="auto", keep_sidelobes=True), radar)
+    with RunFile.open(new) as file:
+        assert file.description().axes[0].kind == "range"
+        file.copy_to(copy, newest_format=2)
+        in_memory = file.copy_in_memory(2, "")
+    assert (query(copy, "PRAGMA user_version"), keys(copy)) == ([(2,)], keys(FORMAT_2))
+    assert "kind" not in query(copy, "SELECT description FROM run")[0][0].replace("kinds", "")
+    (tmp_path / "other").write_bytes(in_memory)
+    assert contents(tmp_path / "other") == contents(copy)
+    np.testing.assert_array_equal(Result.load(copy).image, Result.load(new).image)
+
+
+def test_a_run_that_an_old_client_could_not_replay_is_left_whole(tmp_path):
+    record(tmp_path / "new", Settings(policy=lambda state: np.ones_like(state.pulses)))
+    with RunFile.open(tmp_path / "new") as file:
+        file.copy_to(tmp_path / "copy", newest_format=2)
+    assert contents(tmp_path / "copy") == contents(tmp_path / "new")

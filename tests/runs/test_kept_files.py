@@ -2,7 +2,8 @@
 
 Each is a run on a generated scene. Stages 1 and 3 were answered, stage 2 was lost, and stage 4 is
 pending. Format 1 is a dwell run with limits, no-data and a sensor that under-fires. Format 2 is a
-beam radar under `auto`, with axes, bursts and scatter.
+beam radar under `auto`, with axes, bursts and scatter. Format 3 follows an earlier run of a user's
+own policy, and its sensor fired more than was asked in the stage that was lost.
 """
 
 import json
@@ -18,7 +19,7 @@ from dwellctl.runs.result import Result
 from sim_radar.sensors.radar import SimulatedRadar
 from tests.runs.parts import runner_for
 
-EVERY_FORMAT = pytest.mark.parametrize("kept", ["format_1", "format_2"], indirect=True)
+EVERY_FORMAT = pytest.mark.parametrize("kept", ["format_1", "format_2", "format_3"], indirect=True)
 
 
 @pytest.fixture
@@ -29,6 +30,17 @@ def kept(request):
 @pytest.fixture
 def path(kept, tmp_path):
     return Path(shutil.copy(kept / "run.sqlite", tmp_path))
+
+
+@pytest.mark.parametrize("kept", ["format_3"], indirect=True)
+def test_format_3_opens_whole(kept, path):
+    with RunFile.open(path) as file:
+        summary, description, settings = file.summary(), file.description(), file.settings()
+        assert (file.pending(), file.follows(), file.order(6).total) == (4, True, 24)
+        assert file.returns(2).pulses.max() == 4
+    assert json.loads((kept / "summary.json").read_bytes()).items() <= summary.to_json().items()
+    assert (settings.policy, settings.keep_sidelobes) == ("__main__:sweep", True)
+    assert (description.axes[1].kind, description.sidelobe_db) == ("azimuth", 13)
 
 
 @pytest.mark.parametrize("kept", ["format_2"], indirect=True)

@@ -18,7 +18,7 @@ from dwellctl.runs.file.run_file import RunBusyError, RunFile
 from dwellctl.runs.result import Result
 from dwellctl.runs.session import Session
 from dwellctl.settings import Settings
-from tests.runs.parts import FIELD, SETTINGS, Radar, record
+from tests.runs.parts import FIELD, SETTINGS, Radar, alter, record
 
 
 def chunk_store():
@@ -39,12 +39,6 @@ def assert_same(first, second):
         np.testing.assert_array_equal(first, second, strict=True)
     else:
         assert first == second
-
-
-def alter(path, *statements):
-    with closing(sqlite3.connect(path, isolation_level=None)) as database:
-        for statement in statements:
-            database.execute(statement)
 
 
 @given(
@@ -167,11 +161,16 @@ def test_a_dead_runs_log_does_not_leak_into_the_run_that_replaces_it(tmp_path):
         (lambda path: path.write_bytes(b""), "not a dwellctl run file"),
         (lambda path: path.write_text("some notes " * 99), "not a dwellctl run file"),
         (lambda path: alter(path, "PRAGMA application_id = 7"), "not a dwellctl run file"),
-        (lambda path: alter(path, "PRAGMA user_version = 3"), "format 3.*upgrade dwellctl"),
+        (lambda path: alter(path, "PRAGMA user_version = 4"), "format 4.*upgrade dwellctl"),
         (lambda path: path.write_bytes(path.read_bytes()[:70_000]), "damaged"),
         (lambda path: alter(path, "DELETE FROM chunks WHERE stage = 2"), "damaged"),
         (lambda path: alter(path, "DELETE FROM stages WHERE stage = 2"), "damaged"),
         (lambda path: alter(path, "UPDATE run SET settings = '[]'"), "damaged"),
+        (lambda path: alter(path, "UPDATE run SET budget = 9", sealed=False), "damaged.*checksum"),
+        (
+            lambda path: alter(path, "UPDATE run SET settings = json_set(settings, '$.frames', 9)"),
+            "uses 'frames'.*upgrade dwellctl",
+        ),
         (lambda path: alter(path, "UPDATE stages SET spent = 1"), "damaged.*total"),
         (lambda path: alter(path, "UPDATE stages SET spent = NULL"), "damaged.*not a number"),
         (

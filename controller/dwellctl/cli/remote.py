@@ -5,8 +5,10 @@ import json
 import tempfile
 from pathlib import Path
 
+from dwell_api.status import one_line
 from dwell_api.transport import add_tls_arguments, client_tls_from_arguments
-from dwellctl.runs.summary import Summary, state_words
+from dwellctl.cli.progress import say
+from dwellctl.runs.summary import PENDING, Summary, state_words
 from dwellctl.service.client.client import DEFAULT_ADDRESS, Client
 
 
@@ -35,10 +37,18 @@ def connect(args: argparse.Namespace) -> Client:
 
 
 def print_state(summary: Summary, as_json: bool) -> None:
-    """Print where a run stands."""
+    """Print where a run stands, with a warning if its radar may be firing."""
+    warn_of_firing(summary)
     stages = f"{len(summary.stages)} of {summary.stages_planned} stages"
     line = f"run {summary.run_id} {state_words(summary.state)}, after {stages}"
     print(json.dumps(summary.to_json(), indent=2, allow_nan=False) if as_json else line)
+
+
+def warn_of_firing(summary: Summary) -> None:
+    """Warn of a stopped run that has a stage out."""
+    for warning in summary.warnings:
+        if PENDING in warning:
+            say(f"warning: run {summary.run_id}: {one_line(warning)}")
 
 
 def fetch_results(client: Client, run_id: str, out: Path, overwrite: bool = False) -> Summary:

@@ -15,9 +15,15 @@ MANY_UNOBSERVED = 0.25
 FAINT_DEVIATIONS = 4.5
 #: Targets on this many times the assumed share of cells suggest that the sparsity is wrong.
 CROWDED_FACTOR = 100
+#: With this share of the targets' cells at a cap, more pulses would change little.
+MANY_CAPPED = 0.25
 
 NOTHING_TO_ADAPT = (
     "One beam covers the whole grid, so there is nothing to adapt: it gets every pulse."
+)
+CUT_DOWN = (
+    "Some of the recorded allocations were cut down to this sensor's limits, or to the budget, so "
+    "this run is not the same as the one that it follows."
 )
 PRIORS_REFUSED = (
     "The priors that were given are out of all proportion to the first stage's returns, so the run "
@@ -33,6 +39,12 @@ def on_spending(sensing: Sensing, records: Sequence[StageRecord]) -> list[str]:
         f"{record.spent:,.0f} {sensing.unit} count as spent, and are not in the image."
         for record in records
         if record.lost
+    ]
+    notes += [
+        f"In stage {record.stage} the sensor reported {record.spent:,.0f} {sensing.unit}, though "
+        f"it was asked for {record.asked:,.0f}. It may have passed its limits: mend it."
+        for record in records
+        if record.spent >= record.asked + 1
     ]
     short = [record for record in records if record.spent <= record.asked - 1]
     if short:
@@ -59,9 +71,46 @@ def on_ending(sensing: Sensing, stages: int, *, stopped_early: bool) -> list[str
     return [f"{left:,.0f} of the budget's {sensing.budget:,.0f} {unit} were not spent."]
 
 
+def unlit_beams(sensing: Sensing) -> int:
+    """How many of a search radar's beams could hold a target, and have no returns."""
+    footprint, prior = sensing.footprint, sensing.settings.prior_map
+    if not footprint.geometry.searches:
+        return 0
+    wanted = np.ones(footprint.shape, bool) if prior is None else prior > 0
+    wanted = wanted if footprint.usable is None else wanted & footprint.usable
+    return int(np.count_nonzero(footprint.to_blocks(wanted & (sensing.recorded() == 0))))
+
+
+def on_caps(sensing: Sensing, stages: int) -> list[str]:
+    """A warning if a limit on a cell's pulses, not the budget, decided the targets' errors."""
+    limits, burst = sensing.description.limits, sensing.description.limits.burst or 1
+    caps = ((limits.cell_pulses_per_run, 1), (limits.cell_pulses_per_stage, stages))
+    cap = min((most // burst * burst * times for most, times in caps if most), default=0)
+    if (
+        not cap
+        or sensing.recorded().max() < cap
+        or (chances := sensing.policy.probability()) is None
+    ):
+        return []
+    on_targets = sensing.recorded()[chances > 0.5]
+    share = np.count_nonzero(on_targets >= cap) / max(on_targets.size, 1)
+    if share < MANY_CAPPED:
+        return []
+    return [
+        f"{share:.0%} of the targets' cells reached the sensor's cap of {cap:,} pulses, so the cap "
+        "decided their error, and other settings would give much the same. Raise the cap, or "
+        "record a deeper stack of looks."
+    ]
+
+
 def on_coverage(sensing: Sensing, unobserved: float) -> list[str]:
     """A warning if a large share of the cells is `unobserved`, with a remedy if one would help."""
     if unobserved < MANY_UNOBSERVED:
+        if unlit := unlit_beams(sensing):
+            return [
+                f"{unlit:,} of the {sensing.footprint.blocks:,} beams were never lit, so a target "
+                f"there is not listed.{sensing.unobserved_remedy}"
+            ]
         return []
     footprint, recorded = sensing.footprint, sensing.recorded()
     warning = f"{unobserved:.0%} of the cells {sensing.unobserved_fate}"

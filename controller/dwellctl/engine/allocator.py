@@ -33,16 +33,14 @@ class Allocator:
         if isinstance(plan, Wish):
             return self._as_wished(plan, seed)
         policy, footprint, ledger = self.policy, self.front.footprint, self.ledger
-        bounds = ledger.bound(wanted, stages_left, self.echoes.pulses, seed, plan.levels)
+        bounds = ledger.bound(wanted, stages_left, self.echoes.pulses, seed, plan)
         total, floor, ceiling = bounds.total, bounds.floor, bounds.ceiling
         pinned = ledger.move > 0
         if self.kind == "pulses" or pinned or ledger.exposure is not None:
             weights = policy.on_cells(plan.effort, self.front.spread)
             pulses = self.front.round(weights, total, floor, ceiling, seed)
             if pinned:
-                total, pulses = self._leave_time_to_move(
-                    weights, total, stages_left, seed, plan.levels
-                )
+                total, pulses = self._leave_time_to_move(weights, total, stages_left, seed, plan)
                 ceiling = pulses
             if self.kind == "pulses":
                 return total, {"pulses": footprint.to_cells(pulses)}
@@ -101,7 +99,7 @@ class Allocator:
         return bounds.total, {"effort": cells.astype(np.float32), "floor": cells, "ceiling": cells}
 
     def _leave_time_to_move(
-        self, weights: Floats, time: int, stages_left: int, seed: int, levels: bool
+        self, weights: Floats, time: int, stages_left: int, seed: int, plan: Decision
     ) -> tuple[int, Pulses]:
         """The most pulses that fit, with their beam moves, in the `time` of so many pulses."""
         ledger, have, burst = self.ledger, self.echoes.pulses, self.ledger.burst
@@ -109,7 +107,7 @@ class Allocator:
 
         def attempt(bursts: int) -> tuple[int, Pulses]:
             most = bursts * burst
-            bounds = ledger.bound(most, stages_left, have, seed, levels, most)
+            bounds = ledger.bound(most, stages_left, have, seed, plan, most)
             pulses = self.front.round(weights, bounds.total, bounds.floor, bounds.ceiling, seed)
             return bounds.total, pulses
 

@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dwell_api.errors import InputError
-from dwell_api.model import MAX_PULSES_PER_CELL, Description, Floats
+from dwell_api.model import MAX_PULSES_PER_CELL, Allocation, Description, Floats, Returns
+from dwell_api.rules import count_pulses
 from dwellctl.engine.rounding import level_up
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Pulses
+from dwellctl.policies.base import Decision
 from dwellctl.settings import DEFAULT_PULSES, Settings
 
 #: Keeps the rounding's floating-point error far below one pulse.
@@ -54,6 +57,17 @@ def move_pulses(description: Description, footprint: Footprint) -> float:
     return (limits.beam_move_s or 0) * (limits.pulse_rate_hz or 0) * (footprint.blocks > 1)
 
 
+def overfired(description: Description, allocation: Allocation, refused: Returns) -> Returns | None:
+    """The `pulses` of returns that break the contract, if they are sound and more than asked."""
+    fired = np.asarray(refused.pulses)
+    sound = description.radar and fired.shape == description.shape and fired.dtype.kind in "fiu"
+    if not (sound and np.all((fired >= 0) & (fired <= MAX_PULSES_PER_CELL))):
+        return None
+    counts = fired.astype(np.uint32)
+    more = count_pulses(counts, description.limits.beam) > allocation.total
+    return Returns(pulses=counts) if more else None
+
+
 @dataclass(frozen=True, eq=False)
 class Bounds:
     """A stage's total, and the fewest and most pulses on each block; None means no bound."""
@@ -90,6 +104,8 @@ class Ledger:
             self.cell_run_cap = MAX_PULSES_PER_CELL
         #: Pulses that may have fallen on each block, lost stages included; kept for a run's cap.
         self.exposure = np.zeros(footprint.block_shape, np.uint32) if self.cell_run_cap else None
+        impossible = None if settings.prior_map is None else self._blocks(settings.prior_map) == 0
+        self._impossible = impossible if impossible is not None and impossible.any() else None
         self._check_request(settings.stages)
 
     @property
@@ -103,7 +119,7 @@ class Ledger:
         stages_left: int,
         have: Pulses,
         seed: int,
-        even: bool,
+        plan: Decision,
         at_most: int | None = None,
     ) -> Bounds:
         """Bring a policy's `wanted` total within the limits.
@@ -113,15 +129,15 @@ class Ledger:
             stages_left: This stage and those after it.
             have: The pulses recorded on each cell.
             seed: The stage's dither seed.
-            even: Whether all of the stage goes to the blocks that have had the fewest.
+            plan: The policy's plan.
             at_most: The most pulses that there is time for, beside the beam's moves.
         """
-        burst, later = self.burst, stages_left - 1
-        left, stage_cap, ceiling = self.left // burst, self.stage_cap // burst, self._room(1)
+        burst, later, shut = self.burst, stages_left - 1, self._shut(plan, have)
+        left, stage_cap, ceiling = self.left // burst, self.stage_cap // burst, self._room(1, shut)
         most = min(left, stage_cap, left if ceiling is None else _sum(ceiling))
         most = most if at_most is None else min(most, at_most // burst)
         # Pulses that later stages will have no room for must fall now, on the emptiest blocks.
-        room_later = self._room(later)
+        room_later = self._room(later, shut)
         pressing = 0 if room_later is None else max(left - _sum(room_later), 0)
         least = max(left - later * stage_cap, pressing, 1)
         levelled = pressing if self.exposure is not None and later else 0
@@ -133,7 +149,7 @@ class Ledger:
             wanted = min(wanted, left - _sum(owed) + payable)
             levelled = max(levelled, payable)
         total = min(max(wanted, least, levelled), most)
-        levelled = total if even else min(levelled, total)
+        levelled = total if plan.levels else min(levelled, total)
         floor = None
         if levelled:
             room = self._everywhere(MAX_PULSES_PER_CELL) if ceiling is None else ceiling
@@ -188,13 +204,24 @@ class Ledger:
         lacking = self.min_pulses - np.minimum(self._blocks(have), self.min_pulses)
         return self._open((lacking + (self.burst - 1)) // self.burst)
 
-    def _room(self, stages: int) -> Pulses | None:
+    def _shut(self, plan: Decision, have: Pulses) -> Pulses | None:
+        """A cap in bursts that leaves just the run's floor to blocks that can hold no target.
+
+        That is unless the plan, as a baseline's does, asks for them.
+        """
+        if self._impossible is None:
+            return None
+        shut = self._impossible & (self._blocks(plan.effort) == 0)
+        return np.where(shut, self._owed(have), np.uint32(MAX_PULSES_PER_CELL))
+
+    def _room(self, stages: int, shut: Pulses | None = None) -> Pulses | None:
         """The most bursts that each block can take over so many stages; None if no limit."""
-        if self.cell_stage_cap is None and self.cell_run_cap is None:
+        if self.cell_stage_cap is None and self.cell_run_cap is None and shut is None:
             return None
         most = MAX_PULSES_PER_CELL // self.burst
         a_stage = self.cell_stage_cap // self.burst if self.cell_stage_cap else most
         room = self._everywhere(min(stages * a_stage, most))
+        room = room if shut is None else np.minimum(room, shut)
         if self.exposure is None or self.cell_run_cap is None:
             return room
         cap = min(self.cell_run_cap, MAX_PULSES_PER_CELL)
@@ -209,7 +236,7 @@ class Ledger:
     def _open(self, counts: Pulses) -> Pulses:
         return counts if self.footprint.open_blocks is None else counts * self.footprint.open_blocks
 
-    def _blocks(self, cells: Pulses) -> Pulses:
+    def _blocks(self, cells: Any) -> Any:
         return self.footprint.to_blocks(cells)
 
     def _check_request(self, stages: int) -> None:
@@ -227,6 +254,16 @@ class Ledger:
                 f"{' and the time of their beam moves' if self.move else ''}, and the budget is "
                 f"{budget}: raise {'--seconds' if self.move else '--pulses'} or lower --min-pulses"
             )
+        a_stage = min(whole(self.stage_cap), whole(self.cell_stage_cap or budget) * blocks)
+        a_cell = min(
+            whole(self.cell_run_cap or budget), stages * whole(self.cell_stage_cap or budget)
+        )
+        if self.move and needed > min(stages * a_stage, a_cell * blocks):
+            raise InputError(
+                f"--min-pulses {self.min_pulses} needs {needed} pulses, and the sensor's limits "
+                f"allow {min(stages * a_stage, a_cell * blocks)} in {stages} stages: lower "
+                "--min-pulses, or raise --stages"
+            )
         if self.move:  # The moves take an unknown share, so what can't be spent is left over.
             return
         if self.cell_run_cap and budget > whole(self.cell_run_cap) * blocks:
@@ -234,7 +271,6 @@ class Ledger:
                 f"the sensor allows {self.cell_run_cap} pulses a cell in a run, too few for a "
                 f"budget of {budget}: lower --pulses to {whole(self.cell_run_cap)}"
             )
-        a_stage = min(whole(self.stage_cap), whole(self.cell_stage_cap or budget) * blocks)
         if budget > stages * a_stage:
             raise InputError(
                 f"the sensor's limits allow {a_stage} pulses a stage, too few for a budget of "

@@ -1,5 +1,6 @@
 """The staged loop, as ask and tell. The service, the studies, replay and resume all drive it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -7,11 +8,13 @@ import numpy as np
 
 from dwell_api.errors import ContractError, DwellError
 from dwell_api.model import Allocation, Description, Mask, Returns
+from dwell_api.rules import count_pulses
 from dwellctl.detectors.detection import Detection
 from dwellctl.engine import advice
 from dwellctl.engine.allocator import scaled_effort
 from dwellctl.engine.checks import ReturnsCheck, priors_are_sound
-from dwellctl.engine.ledger import compute_budget
+from dwellctl.engine.follow import refit
+from dwellctl.engine.ledger import compute_budget, overfired
 from dwellctl.engine.request import pose_problem, suited_policy, with_overrides
 from dwellctl.engine.rounding import scramble
 from dwellctl.engine.sensing import choose_sensing
@@ -38,6 +41,7 @@ class Loop:
         policy: Makes a policy in place of the named one, as studies do for the oracle.
         chosen: The policy that runs, if an earlier go has settled what `auto` stands for, or
             another is to follow the user's own.
+        script: Gives each stage's allocation in place of the policy, as an earlier run had it.
 
     Raises:
         InputError: If the request can't be met.
@@ -51,6 +55,7 @@ class Loop:
         policy: Callable[[Problem], Policy] | None = None,
         *,
         chosen: str = "",
+        script: Callable[[int], Allocation] | None = None,
     ) -> None:
         self.description, self.settings, self.run_id = description, settings, run_id
         footprint = self.footprint = Footprint(description)
@@ -59,7 +64,11 @@ class Loop:
         #: The policy that runs, never "auto".
         self.policy_name = name_of(wanted)
         make_policy = policy or find_policy(wanted)
-        settings = replace(settings, policy=self.policy_name)
+        self.script = script
+        # A script's allocations already pay the floor.
+        settings = replace(
+            settings, policy=self.policy_name, min_pulses=0 if script else settings.min_pulses
+        )
         self.budget = compute_budget(description, settings, footprint)
         self.problem = pose_problem(description, settings, footprint, self.budget)
         self.priors = self.problem.priors
@@ -73,10 +82,12 @@ class Loop:
         self.policy.warm_up()
         self.echoes = self._sensing.echoes
         self.records: list[StageRecord] = []
-        self.done = self.stopped_early = self._priors_refused = False
+        self.done = self.stopped_early = self._priors_refused = self._cut_down = False
         self._pending: Allocation | None = None
         self._checked: Returns | None = None
         self._plan: Decision | None = None
+        #: The `pulses` of refused returns that claim more than was asked, for `lose` to book.
+        self.overfired: Returns | None = None
 
     @property
     def stage(self) -> int:
@@ -93,6 +104,9 @@ class Loop:
         if self._pending is None:
             if self.done:
                 raise DwellError("the run has no further stage: take its image")
+            if self.script:
+                self.adopt(self._again(self.script(self.stage + 1)))
+                return self._asked()
             plan = self._decide()
             self._pending = self._allocate(plan)
             self._plan = plan if self.kind == "pulses" and self._bayesian else None
@@ -104,6 +118,9 @@ class Loop:
             raise DwellError(f"stage {allocation.stage} is out of turn: {self.stage + 1} is next")
         if isinstance(self.policy, OwnPolicy) and not (self._pending or self.done):
             self.policy.catch_up(self.stage, self._sensing.left * self.footprint.cells_a_pulse)
+        if self.script and allocation.stage <= self.settings.stages:
+            recorded = self.script(allocation.stage).total
+            self._cut_down |= not math.isclose(allocation.total, recorded)
         self._pending, self._checked, self.done, self.stopped_early = allocation, None, False, False
 
     def adopt_remainder(self, allocation: Allocation, returns: Returns) -> bool:
@@ -128,7 +145,14 @@ class Loop:
     def check(self, returns: Returns) -> Returns:
         """Return the form of `returns` to record, or raise `ContractError`. No state changes."""
         if returns is not self._checked:
-            self._checked = ReturnsCheck(self.description, self.footprint, self._asked())(returns)
+            self.overfired = None
+            try:
+                self._checked = ReturnsCheck(self.description, self.footprint, self._asked())(
+                    returns
+                )
+            except ContractError:
+                self.overfired = overfired(self.description, self._asked(), returns)
+                raise
         assert self._checked is not None
         return self._checked
 
@@ -147,14 +171,20 @@ class Loop:
             self._observe(self._bayesian, values, effort, returns)
         self._finish(StageRecord(allocation.stage, asked, spent, lost=False))
         goal = self.settings.until_error
-        if not self.done and goal is not None and sensing.measured_to(goal):
+        if not self.done and goal is not None and self._has_looked() and sensing.measured_to(goal):
             self.done = self.stopped_early = True
 
     def lose(self) -> None:
         """Give up the pending stage, which may have fired: its pulses count as spent."""
         allocation = self._asked()
-        asked, spent = self._sensing.book(allocation, None)
-        self._finish(StageRecord(allocation.stage, asked, spent, lost=True))
+        charged = allocation
+        if self.overfired is not None:
+            fired = self.footprint.grid(self.overfired.pulses, np.uint32)
+            charged = replace(
+                allocation, total=count_pulses(fired, self.footprint.beam), pulses=fired
+            )
+        spent = self._sensing.book(charged, None)[1]
+        self._finish(StageRecord(allocation.stage, min(allocation.total, spent), spent, lost=True))
 
     def image(self) -> Grid:
         """The ML image; for a non-radar sensor, the posterior mean given a target."""
@@ -206,6 +236,8 @@ class Loop:
             *advice.on_spending(sensing, self.records),
             *(ending if self.done else ()),
             *(advice.on_coverage(sensing, self.unobserved_fraction()) if self.done else ()),
+            *(advice.on_caps(sensing, self.stage) if self.done else ()),
+            *([advice.CUT_DOWN] if self._cut_down else ()),
             *advice.on_priors(sensing, self.records, self.priors),
             *([advice.PRIORS_REFUSED] if self._priors_refused else ()),
             *(self._on_policy() if self._ill_suited else ()),
@@ -238,6 +270,18 @@ class Loop:
             f"{self._suited} suits this sensor better, since {self._reason}: use --policy auto."
         ]
 
+    def _has_looked(self) -> bool:
+        """Whether the first look is whole, so that no target can be waiting unseen."""
+        recorded = sum(record.spent for record in self.records if not record.lost)
+        return recorded >= self.records[0].asked and not advice.unlit_beams(self._sensing)
+
+    def _again(self, recorded: Allocation) -> Allocation:
+        rate = self.description.limits.pulse_rate_hz
+        interval = None if rate is None else 1 / rate
+        return replace(
+            refit(recorded, self._sensing), run_id=self.run_id, pulse_interval_s=interval
+        )
+
     def _asked(self) -> Allocation:
         if self._pending is None:
             raise ContractError("no stage is waiting for returns: ask for one first")
@@ -249,7 +293,7 @@ class Loop:
 
     def _finish(self, record: StageRecord) -> None:
         self.records.append(record)
-        self._pending = self._checked = self._plan = None
+        self._pending = self._checked = self._plan = self.overfired = None
         self.done = self.stage >= self.settings.stages or self._sensing.exhausted()
 
     def _observe(

@@ -19,7 +19,7 @@ from dwell_api.transport import Tls, open_channel, plain_address
 from dwell_api.v1 import sensor_pb2 as pb
 from dwell_api.v1.sensor_pb2_grpc import SensorServiceStub
 from dwellctl.links.stage_call import StageCall
-from dwellctl.links.transfer import MOST_IN_FLIGHT, SLOWEST_BYTES_A_SECOND, Pace, Transfer
+from dwellctl.links.transfer import MOST_IN_FLIGHT, SLOWEST_BYTES_A_SECOND, Headway, Pace, Transfer
 
 Code = grpc.StatusCode
 Answer = TypeVar("Answer")
@@ -313,7 +313,7 @@ class Link:
             decoder.add(header)
             watch = StallWatch(self._sensor.patience_s + MOST_IN_FLIGHT / SLOWEST_BYTES_A_SECOND)
             with watch.over(call.cancel):
-                yield decoder, watch.moving(parts)
+                yield decoder, _by_whole_chunks(parts, watch, math.prod(decoder.header.shape))
         except grpc.RpcError as error:
             failure = CallError(error)
             if watch.stalled:
@@ -339,6 +339,13 @@ class Link:
         with self._turn:
             self._call = call
         return call
+
+
+def _by_whole_chunks(parts: Iterator[Any], watch: StallWatch, cells: int) -> Iterator[Any]:
+    """The same parts, of which only those that make headway count as progress."""
+    headway = Headway(cells)
+    for part in parts:
+        yield from watch.moving([part]) if headway.made_by(part) else [part]
 
 
 def was_answered(call: Any) -> bool:

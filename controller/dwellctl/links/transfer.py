@@ -43,6 +43,22 @@ class Pace:
         self.window = max(size * min(_WINDOW_S / max(seconds, 1e-6), _WINDOW_GROWTH), _FIRST_WINDOW)
 
 
+class Headway:
+    """Counts a peer's arrays by whole chunks, so that a drip of single cells can't hold a run."""
+
+    def __init__(self, cells: int) -> None:
+        self._chunk_cells, self._cells = (
+            max(min(cells, MAX_CHUNK_BYTES // _WIDEST_CELL_BYTES), 1),
+            0,
+        )
+
+    def made_by(self, part: Message) -> bool:
+        """Take in a part, and say whether it completes a chunk's worth of cells."""
+        self._cells += getattr(part, "count", self._chunk_cells)
+        whole, self._cells = divmod(self._cells, self._chunk_cells)
+        return whole > 0
+
+
 class Transfer:
     """The progress of one Acquire call. Its own threads write it, and any may read it.
 
@@ -50,6 +66,7 @@ class Transfer:
         phase: What the call is doing.
         parts: The messages that have gone or come.
         moved_at: When the last of them did, or the call began.
+        gained_at: The same, counting the answer only by its `Headway`.
         allowance_s: How long the bytes now in flight take on the slowest link.
         answering: Whether an array of the answer has begun to arrive.
         sent_blind: Whether the request ended with more in flight than a slow link moves at once.
@@ -57,6 +74,7 @@ class Transfer:
 
     def __init__(self, cells: int) -> None:
         self.phase, self.parts, self.moved_at = Phase.SENDING, 0, time.monotonic()
+        self.gained_at, self._headway = self.moved_at, Headway(cells)
         self.allowance_s = 0.0
         self.answering = self.sent_blind = False
         self._answer_bytes = min(cells * _WIDEST_CELL_BYTES, MOST_IN_FLIGHT)
@@ -88,7 +106,7 @@ class Transfer:
     def receive(self, parts: Iterable[Message]) -> Iterator[Message]:
         """Yield the answer's parts."""
         for index, part in enumerate(parts):
-            self._move()
+            self._move(gains=self._headway.made_by(part) or not self.answering)
             if not self.answering:
                 self._answered_at = self.moved_at
             self.allowance_s = self._answer_bytes / SLOWEST_BYTES_A_SECOND
@@ -99,5 +117,7 @@ class Transfer:
         """Note that nothing is in flight, so that time counts against the stage's deadline."""
         self.phase, self.allowance_s = Phase.WAITING, 0.0
 
-    def _move(self) -> None:
+    def _move(self, *, gains: bool = True) -> None:
         self.parts, self.moved_at = self.parts + 1, time.monotonic()
+        if gains:
+            self.gained_at = self.moved_at

@@ -122,7 +122,7 @@ class Watchdog:
         waiting, patience_s = transfer.phase is Phase.WAITING, self._patience_s + self._lease.beat_s
         left_s = watch.left_s - transfer.waited_s()
         if not waiting:
-            left_s = max(left_s, patience_s) + transfer.allowance_s - (now - transfer.moved_at)
+            left_s = max(left_s, patience_s) + transfer.allowance_s - (now - transfer.gained_at)
         if left_s < 0:
             if watch.may_be_cut and not self._link.answers(_QUICK_PROBE_S):
                 watch.verdict = Verdict.LATE
@@ -162,7 +162,7 @@ class Watchdog:
             return False
         self._aborted_at = min(self._aborted_at, now)
         transfer = watch.transfer
-        quiet_s = now - max(transfer.moved_at, self._aborted_at)
+        quiet_s = now - max(transfer.gained_at, self._aborted_at)
         if not (self._collecting or lease.firing_stopped):
             return True
         return quiet_s > self._last_returns_s + transfer.allowance_s

@@ -1,14 +1,18 @@
 """The policies by name. Each is imported only when it is chosen."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Collection
 from functools import partial
 from importlib import import_module
+from typing import TYPE_CHECKING
 
 from dwell_api.errors import UsageError
-from dwellctl.policies.base import Policy, Problem
-from dwellctl.policies.own.adapter import OwnGaussianPolicy, OwnRadarPolicy
 from dwellctl.policies.own.loading import installed, rule_of
 from dwellctl.policies.own.state import Rule
+
+if TYPE_CHECKING:
+    from dwellctl.policies.base import Policy, Problem
 
 #: Stands for the policy that suits the sensor.
 AUTO = "auto"
@@ -68,6 +72,8 @@ def find_policy(policy: str | Rule) -> Callable[[Problem], Policy]:
 
 def own_policy(problem: Problem, rule: Rule | None = None) -> Policy:
     """The policy that follows a user's rule, or with none replays what it did."""
+    from dwellctl.policies.own.adapter import OwnGaussianPolicy, OwnRadarPolicy
+
     if not problem.radar:
         return OwnGaussianPolicy(problem, rule)
     suited = "olfc-search" if problem.footprint.geometry.searches else "olfc-swerling"

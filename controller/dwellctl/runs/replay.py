@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from dwell_api.errors import DwellError, InputError
-from dwell_api.model import Allocation, Kind, Returns
+from dwell_api.model import Allocation, Description, Kind, Returns
 from dwellctl.engine.loop import Loop
 from dwellctl.policies.base import Policy, Problem
 from dwellctl.policies.own.adapter import PolicyError
@@ -16,6 +16,7 @@ from dwellctl.policies.own.state import Rule
 from dwellctl.policies.registry import find_policy, is_own, name_of, own_policy
 from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.summary import RunState, StageSummary
+from dwellctl.settings import Settings
 
 # A sum of real effort may differ this much between processors.
 _ROUNDING = 1e-6
@@ -47,18 +48,22 @@ class Replay:
         self._file = file
         self._verify = verify
         self.refresh()
+        file.check()
+        script = file.order if file.follows() else None
         settings, name = file.settings(), self.summary.policy
-        if verify and is_own(settings.policy):
+        if verify and not script and is_own(settings.policy):
             raise InputError(
                 f"the run's policy, {settings.policy}, is a user's own, and a run file never loads "
                 "code: leave out --verify"
             )
-        make_policy: Callable[[Problem], Policy] | None = own_policy if is_own(name) else None
+        make_policy = stand_in(name)
         if policy is not None:
             name, make_policy = name_of(policy), find_policy(policy)
         if is_own(settings.policy):
             settings = replace(settings, send=cast(Kind, self.summary.send))
-        self.loop = Loop(file.description(), settings, file.run_id, make_policy, chosen=name)
+        self.loop = Loop(
+            file.description(), settings, file.run_id, make_policy, chosen=name, script=script
+        )
         self.allocation: Allocation | None = None
         self.returns: Returns | None = None
         self.differences: list[Difference] = []
@@ -73,10 +78,12 @@ class Replay:
             self.allocation = self._file.allocation(stage.stage)
             if self._verify and (detail := _compare(self.loop, self.allocation)):
                 self.differences.append(Difference(stage.stage, detail))
-            self.returns = self._file.returns(stage.stage)
+            stored = self._file.returns(stage.stage)
+            self.returns = None if stage.lost else stored
             try:
                 self.loop.adopt(self.allocation)
                 if self.returns is None:
+                    self.loop.overfired = stored
                     self.loop.lose()
                 else:
                     self.loop.tell(self.returns)
@@ -91,7 +98,7 @@ class Replay:
                     f"{self._file.path} is damaged ({error}): use another copy of the run file"
                 ) from None
             yield stage
-            self.allocation = self.returns = None
+            self.allocation = self.returns = stored = None
 
     def finish(self) -> Loop:
         """Apply all the remaining stages."""
@@ -100,6 +107,26 @@ class Replay:
         if self._verify and self.summary.state is RunState.COMPLETED and not self.loop.done:
             self.differences.append(Difference(self.loop.stage + 1, "the record ends before it"))
         return self.loop
+
+
+def stand_in(name: str) -> Callable[[Problem], Policy] | None:
+    """What takes the place of a recorded policy, if it is a user's own and so is not loaded."""
+    return own_policy if is_own(name) else None
+
+
+def settings_to_follow(file: RunFile, description: Description) -> Settings:
+    """The settings of a run that sends this file's finished stages again, to this sensor."""
+    summary, then = file.summary(), file.description()
+    if not summary.stages:
+        raise InputError(f"{file.path} has no finished stage to follow: give another run file")
+    before, now = ((each.shape, each.limits.beam, each.radar) for each in (then, description))
+    if before != now:
+        raise InputError(
+            f"{file.path} is of a grid of {before[0]} with a beam of {before[1]}, and this sensor "
+            f"has {now[0]} and {now[1]}: follow it on the same kind of sensor"
+        )
+    send = cast(Kind, summary.send)
+    return replace(file.settings(), stages=len(summary.stages), until_error=None, send=send)
 
 
 def rebuild(file: RunFile) -> Loop:

@@ -3,8 +3,8 @@
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -13,6 +13,7 @@ from dwell_api.errors import InputError
 from dwell_api.model import Counts, Floats, Mask
 from dwellctl.detectors.detection import Detection
 from dwellctl.engine.loop import Loop
+from dwellctl.imaging.despeckle import despeckle
 from dwellctl.runs.file.run_file import RUN_FILE, RunFile
 from dwellctl.runs.replay import Replay
 from dwellctl.runs.session import with_loop_figures
@@ -58,6 +59,11 @@ class Result:
     detections: tuple[Detection, ...]
     clipped: Mask | None = None
 
+    @cached_property
+    def despeckled(self) -> Floats | None:
+        """From a radar, the image smoothed for the eye, with its edges kept. Measure on `image`."""
+        return None if self.pulses is None else despeckle(self.image, self.pulses)
+
     @classmethod
     def load(cls, run_file: str | Path) -> Self:
         """Rebuild a run's result from its run file, bit for bit."""
@@ -87,6 +93,11 @@ class Result:
             if now != (self.summary.run_id, len(self.summary.stages)):
                 raise InputError("the run file has changed since this result: load it again")
             write_results(copy, Path(folder), overwrite)
+
+
+def replay(run_file: str | os.PathLike[str]) -> Result:
+    """A recorded run's result, with no sensor: its stored image, and today's list of targets."""
+    return Result.load(Path(run_file))
 
 
 def saved_from(result: AnyResult, source: RunFileSource) -> AnyResult:
@@ -119,9 +130,10 @@ def each_map(loop: Loop) -> Iterator[tuple[str, Array]]:
             del array
 
 
-def replayed(replay: Replay, file: RunFile) -> tuple[Loop, Summary]:
+def replayed(going: Replay, file: RunFile) -> tuple[Loop, Summary]:
     """Finish a replay. The summary is complete even if the run's controller never closed it."""
-    loop, summary = replay.finish(), replay.summary
+    loop, summary = going.finish(), going.summary
     if summary.unobserved_fraction is None or (summary.radar and summary.errors_trusted is None):
         summary = with_loop_figures(summary, loop, pending=file.pending() == loop.stage + 1)
+        summary = replace(summary, warnings=(*file.warnings, *summary.warnings))
     return loop, summary

@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import math
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
@@ -18,8 +18,15 @@ from dwellctl.engine.loop import Loop
 from dwellctl.policies.own.state import Rule
 from dwellctl.policies.registry import is_own, is_trusted, name_of
 from dwellctl.runs.file.run_file import ABANDONED, Outcome, RunFile, StorageError
-from dwellctl.runs.replay import Replay
-from dwellctl.runs.summary import NO_RETURNS, RunState, StageSummary, Summary, new_run_id
+from dwellctl.runs.replay import Replay, stand_in
+from dwellctl.runs.summary import (
+    NO_RETURNS,
+    RunState,
+    StageSummary,
+    Summary,
+    new_run_id,
+    pending_warning,
+)
 from dwellctl.settings import Settings
 
 log = logging.getLogger("dwellctl.run")
@@ -74,10 +81,29 @@ class Session:
         sensor: str = "",
         *,
         replace: bool = False,
+        earlier: RunFile | None = None,
     ) -> Self:
-        """Record a new run, queued. A request that is refused touches no file."""
+        """Record a new run, queued. A request that is refused touches no file.
+
+        With an `earlier` run, this one sends that run's allocations again.
+        """
         run_id = run_id or new_run_id()
-        loop = Loop(description, settings, run_id)
+        orders: Iterable[Allocation] = ()
+        if earlier is None:
+            loop = Loop(description, settings, run_id)
+        else:
+            name, orders = (
+                earlier.summary().policy,
+                map(earlier.allocation, range(1, settings.stages + 1)),
+            )
+            loop = Loop(
+                description,
+                settings,
+                run_id,
+                stand_in(name),
+                chosen=name,
+                script=earlier.allocation,
+            )
         summary = Summary(
             run_id=run_id,
             name=settings.name,
@@ -96,7 +122,10 @@ class Session:
         )
         stored = dataclasses.replace(settings, policy=name_of(settings.policy))
         with ExitStack() as undo:
-            file = RunFile.create(Path(path), description, stored, summary, replace=replace)
+            file = RunFile.create(
+                Path(path), description, stored, summary, replace=replace, orders=orders
+            )
+            loop.script = loop.script and file.order
             session = cls(undo.enter_context(file), loop, description)
             undo.pop_all()
         return session
@@ -216,7 +245,8 @@ class Session:
         if returns is not None:
             returns = self.loop.check(returns)
         verdict: Future[tuple[Outcome, float]] = Future()
-        write = partial(self.file.add_returns, allocation.stage, returns, sensor_s, verdict.result)
+        stored = self.loop.overfired if returns is None else returns
+        write = partial(self.file.add_returns, allocation.stage, stored, sensor_s, verdict.result)
         self.intact = False
         # Unless both are quick, the returns are written on another thread during the decision.
         quick = self._cells <= _QUICK_CELLS and self._decision_s < _QUICK_DECISION_S
@@ -238,7 +268,7 @@ class Session:
             sensor_s=sensor_s,
         )
         self._pending = following = None
-        del allocation, returns
+        del allocation, returns, stored
         try:
             if decide and not self.done:
                 following = self.loop.ask()
@@ -329,10 +359,7 @@ def check_resumable(summary: Summary) -> None:
 
 def with_loop_figures(summary: Summary, loop: Loop, *, pending: bool) -> Summary:
     """Add the figures that only the loop knows to the summary of a run that has stopped."""
-    warnings = loop.warnings()
-    if pending:
-        stage = loop.stage + 1
-        warnings = [*warnings, f"Stage {stage} may have fired, and its returns are not collected."]
+    warnings = [*loop.warnings(), *pending_warning(loop.stage + 1 if pending else None)]
     return replace(
         summary,
         unobserved_fraction=float(loop.unobserved_fraction()),

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 #: The message of a run that has failed for good: it has no stage left, and measured nothing.
 NO_RETURNS = "no stage gave any returns, so there is no image: mend the sensor, and start a new run"
+PENDING = "may have fired, and its returns are not collected"
 
 
 class RunState(StrEnum):
@@ -165,3 +166,13 @@ def _known(kind: Any, values: dict[str, Any]) -> dict[str, Any]:
 def new_run_id() -> str:
     """An id that sorts by time, and that no other run has."""
     return f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{secrets.token_hex(4)}"
+
+
+def pending_warning(stage: int | None) -> list[str]:
+    """The warning of a stopped run whose `stage` was sent and never answered, if it has one."""
+    if stage is None:
+        return []
+    return [
+        f"Stage {stage} {PENDING}. If the radar is still "
+        "firing, stop it with 'dwellctl abort', or 'dwellctl pause --now' on a served controller."
+    ]

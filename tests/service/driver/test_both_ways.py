@@ -128,6 +128,7 @@ def test_save_writes_what_the_command_writes(lend, tmp_path):
     for name in ("image.npy", "detections.csv", "summary.json"):
         assert (saved / name).read_bytes() == (written / name).read_bytes()
     np.testing.assert_array_equal(np.load(saved / "image.npy"), result.image)
+    np.testing.assert_array_equal(np.load(saved / "despeckled.npy"), result.despeckled)
     with pytest.raises(InputError, match="already holds an earlier run"):
         dwellctl.run(lend(Radar()), SETTINGS).save(saved)
 

@@ -18,6 +18,7 @@ from dwellctl.settings import Settings
 from scripts.faults.proxy import Proxy
 from tests.runs.parts import WAIT_S, HalfOnAbort, Radar, runner_for, running
 from tests.service.driver.test_run_driver import Stock
+from tests.service.server.damage import SpoilingSensor
 
 pytestmark = pytest.mark.slow
 
@@ -144,3 +145,22 @@ def test_an_answer_that_has_begun_and_does_not_move_is_late(path):
             server.stop(0).wait()
     assert (summary.state, len(summary.stages)) == ("interrupted", 1)
     assert "did not answer stage 1 within 0.3 s" in summary.message
+
+
+def test_a_reply_that_drips_does_not_hold_the_run(path):
+    dripped = []
+
+    def drip(messages):
+        yield messages[0].SerializeToString()
+        chunk = messages[1].chunk
+        chunk.count, chunk.data = 1, chunk.data[:4]
+        for chunk.offset in range(200):
+            dripped.append(time.sleep(0.2))
+            yield messages[1].SerializeToString()
+
+    sensor = SpoilingSensor()
+    sensor.on_acquire = drip
+    with sensor.start() as address:
+        summary = runner_for(path, address, ONE_STAGE, stage_timeout_s=1, patience_s=1).run()
+    assert (summary.state, len(dripped) < 150) == ("interrupted", True)
+    assert "did not answer stage 1" in summary.message

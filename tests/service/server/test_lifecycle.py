@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from dwell_api import DwellError
-from dwellctl import Client, RunState
+from dwellctl import Client, RunState, replay
+from dwellctl.cli.main import main
 from tests.service.server.sensors import BUDGET, SETTINGS, WAIT_S, GatedRadar, refused
 
 
@@ -130,3 +131,31 @@ def test_signals_abort_the_sensor_and_leave_runs_that_can_be_resumed(
         with refused("FAILED_PRECONDITION", "no sensor 'radar'"):
             client.resume("waiting")
         assert client.cancel("dialled").stages[0].lost
+
+
+@pytest.mark.slow
+def test_after_a_crash_a_firing_radar_is_warned_of_and_pause_now_stops_it(
+    start_controller, radar, capsys
+):
+    controller = start_controller("--sensor", f"radar={radar.address}")
+    with Client(controller.address, timeout_s=60) as client, radar.holding(2) as reached:
+        client.start("radar", SETTINGS, run_id="r")
+        reached()
+        controller.restart()
+        assert main(["runs", "--controller", controller.address]) == 0
+        assert "run r: Stage 2 may have fired" in capsys.readouterr().err
+        assert main(["pause", "r", "--now", "--controller", controller.address]) == 0
+        assert "may have fired" not in capsys.readouterr().err
+        assert (radar.aborts, radar.fired["r"][-1]) == (1, (2, 0))
+
+
+def test_a_completed_run_is_fetched_from_a_full_disk(start_controller, radar, expected, tmp_path):
+    if not hasattr(resource, "prlimit"):
+        pytest.skip("this system can't limit another process's files")
+    controller = start_controller("--sensor", f"radar={radar.address}")
+    with Client(controller.address, timeout_s=60) as client:
+        client.wait(client.start("radar", SETTINGS, run_id="r").run_id)
+        resource.prlimit(controller.pid, resource.RLIMIT_FSIZE, (4096, 4096))
+        np.testing.assert_array_equal(client.result("r").image, expected.image())
+        client.download("r", tmp_path / "run.sqlite")
+    np.testing.assert_array_equal(replay(tmp_path / "run.sqlite").image, expected.image())

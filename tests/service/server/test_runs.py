@@ -1,6 +1,7 @@
 """Starting, following, stopping and fetching runs on sensors that the controller dials."""
 
 import dataclasses
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -15,6 +16,7 @@ from dwell_api.v1 import array_pb2
 from dwell_api.v1 import controller_pb2 as pb
 from dwell_api.v1.controller_pb2_grpc import ControllerServiceStub
 from dwellctl import Result, RunState, Settings
+from dwellctl.cli.main import main
 from tests.service.server.sensors import BUDGET, SETTINGS, SHAPE, TEMPLATE, refused, undisturbed
 
 
@@ -200,7 +202,7 @@ def test_a_queued_run_stops_without_touching_the_sensor(client, served):
     assert not {paused, cancelled} & set(served.radar.fired)
 
 
-def test_runs_are_listed_newest_first_in_pages(client, channel, served):
+def test_runs_are_listed_newest_first_in_pages(client, channel, served, capsys):
     ids = [finished(client).run_id for _ in range(3)]
     damaged = served.data / "runs" / "damaged.sqlite"
     damaged.write_text("not a database")
@@ -210,7 +212,9 @@ def test_runs_are_listed_newest_first_in_pages(client, channel, served):
             page = stub.ListRuns(pb.ListRunsRequest(page_size=2, page_token=token))
             paged, token = paged + [run.run_id for run in page.runs], page.next_page_token
         assert paged == [run.run_id for run in client.runs()]
-        assert paged[:3] == ids[::-1] == [run.run_id for run in client.runs(3)]
+        assert paged[:4] == ["damaged", *ids[::-1]] == [run.run_id for run in client.runs(4)]
+        assert main(["runs", "--controller", served.process.address]) == 0
+        assert re.search(r"^damaged +damaged ", capsys.readouterr().out, re.MULTILINE)
         with refused("DATA_LOSS", "not a dwellctl run file"):
             client.get("damaged")
     finally:

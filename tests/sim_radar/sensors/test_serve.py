@@ -21,6 +21,7 @@ from sim_radar.cli.main import main
 from sim_radar.testing import read_tally, record_looks, tank_field
 from sim_radar.testing import start_simulator as start_simulator
 from tests.dwell_api.bench import PATIENCE_S, calling, refusal, stage
+from tests.examples.environments import ROOT
 
 
 def build(*words):
@@ -182,3 +183,16 @@ def test_a_search_radar_has_its_scenarios_axes_and_beam_and_the_flags_limits(sta
     assert [axis.name for axis in described.axes] == ["range", "azimuth"]
     assert limits.beam[0] == described.shape[0]
     assert (limits.burst, limits.beam_move_s, limits.saturation) == (4, 1e-5, 1)
+
+
+def test_a_users_own_sensor_restarts_on_its_port_or_says_that_it_has_not():
+    command = [sys.executable, ROOT / "examples" / "beam_sensor.py"]
+    with processes.ServerProcess([*command, "127.0.0.1:0"]) as server:
+        address = server.address
+        server.restart()
+        assert server.address == address
+    with (
+        processes.ServerProcess([*command, "127.0.0.1:0", "ignored"]) as server,
+        pytest.raises(DwellError, match="came back on"),
+    ):
+        server.restart()

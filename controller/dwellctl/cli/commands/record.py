@@ -13,6 +13,7 @@ from dwellctl.cli.options import add_sensor_timing
 from dwellctl.cli.progress import progress_bar, say
 from dwellctl.recording.plan import LookPlan
 from dwellctl.recording.recorder import Recorder
+from dwellctl.recording.sensor_file import sensor_file, write_description
 from dwellctl.recording.stack import StackFile
 
 _WAKE_S = 0.05
@@ -34,7 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         required=True,
         type=Path,
         metavar="STACK.npy",
-        help="a new file, for looks x rows x columns of linear power",
+        help="a new file, for looks x rows x columns of linear power. The sensor's description "
+        "goes beside it, as STACK.sensor.json",
     )
     add("--dry-run", action="store_true", help="say what would be fired, and fire nothing")
     add_sensor_timing(parser)
@@ -53,6 +55,7 @@ def run(args: argparse.Namespace) -> int:
         return 0
     unit = "pulses" if plan.description.radar else "of effort"
     with StackFile(args.out, plan.footprint.shape, plan.looks) as stack:
+        write_description(sensor_file(args.out), plan.description)
         print(_announcement(plan), flush=True)
         with progress_bar(plan.pulses, unit, "recording") as bar, ThreadPoolExecutor(1) as thread:
             recorder = Recorder(sensor, plan, stack, bar.update)
@@ -64,7 +67,10 @@ def run(args: argparse.Namespace) -> int:
     kept = f"{stack.looks:,} of {plan.looks:,} looks in {args.out}" if stack.looks else "no look"
     print(f"Recorded {kept}; the sensor reported {recorder.fired:,} {unit}.", flush=True)
     if stack.looks:
+        print(f"Keep {sensor_file(args.out)} beside them: it describes the sensor.")
         print(f"To serve them: {command_line(_replay(plan, stack, args.out))}", flush=True)
+    else:
+        sensor_file(args.out).unlink()
     if plan.cut_bursts:
         say(f"warning: {plan.cut_bursts:,} bursts were cut short, so their looks are noisier")
     if recorder.may_be_firing:

@@ -7,7 +7,7 @@ import time
 from dwell_api.errors import UsageError
 from dwell_api.status import one_line
 from dwellctl.cli.progress import say
-from dwellctl.cli.remote import add_controller, connect
+from dwellctl.cli.remote import add_controller, connect, warn_of_firing
 from dwellctl.runs.summary import Summary
 
 _HEADINGS = ("RUN", "STATE", "SENSOR", "POLICY", "STAGES", "SPENT", "CREATED", "NAME")
@@ -35,12 +35,16 @@ def run(args: argparse.Namespace) -> int:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for row in rows:
             print("  ".join(map(str.ljust, row, widths)).rstrip())
+        for run in runs:
+            warn_of_firing(run)
+            if not run.shape:
+                say(f"warning: {one_line(run.message)}")
     return 0
 
 
 def _row(run: Summary) -> tuple[str, ...]:
     cells = (
-        *(run.run_id, run.state, run.sensor, run.policy),
+        *(run.run_id, run.state if run.shape else "damaged", run.sensor, run.policy),
         f"{len(run.stages)}/{run.stages_planned}",
         f"{run.pulses_total:,.0f}" if run.radar else f"{run.pulses_total:,.6g}",
         time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(run.created)),

@@ -3,8 +3,8 @@
 import shutil
 import sqlite3
 import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from dwell_api.errors import DwellError
@@ -17,18 +17,58 @@ class StorageError(DwellError):
 
 
 @contextmanager
-def connected(path: Path, *, writable: bool) -> Iterator[sqlite3.Connection]:
-    """Open an existing database, for use from any thread. Read-only media can be read."""
+def driving(path: Path) -> Iterator[sqlite3.Connection]:
+    """Open an existing database to write, from any thread. At the end, fold its log away."""
+    path, logged = path.resolve(), False
+    try:
+        with _connect(path, "rw") as database:
+            try:
+                yield database
+            finally:
+                # With a reader present or the disk full the log stays, and nothing is lost.
+                with suppress(sqlite3.Error):
+                    logged = database.execute("PRAGMA journal_mode").fetchone()[0] == "wal"
+                    database.execute("PRAGMA busy_timeout = 0")
+                    logged = database.execute("PRAGMA journal_mode = DELETE").fetchone()[0] == "wal"
+    finally:
+        with suppress(OSError):
+            if logged:  # If that reader has just left, SQLite has removed it: it would seem lost.
+                Path(f"{path}-wal").touch()
+
+
+@contextmanager
+def reading(path: Path, *, without_log: bool) -> Iterator[sqlite3.Connection]:
+    """Open an existing database to read, from any thread. Read-only media can be read."""
     path = path.resolve()
     with ExitStack() as stack:
-        database = stack.enter_context(_connect(path, "rw" if writable else "ro"))
-        if not writable and _lacks_index(database):
+        database = stack.enter_context(_connect(path, "ro&immutable=1" if without_log else "ro"))
+        if _lacks_index(database):
             if Path(f"{path}-wal").exists():
                 folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="dwellctl-"))
                 database = stack.enter_context(_connect(_copy_with_log(path, Path(folder)), "ro"))
             else:
                 database = stack.enter_context(_connect(path, "ro&immutable=1"))
         yield database
+
+
+def lacks_log(path: Path, driven: Callable[[], bool]) -> bool:
+    """Whether a run that is not over has been parted from its write-ahead log."""
+    path = path.resolve()
+    if driven() or Path(f"{path}-wal").exists():
+        return False
+    # Without locks SQLite can't open a file whose header names a log, and it makes no empty one.
+    with _connect(path, "ro&nolock=1") as database:
+        try:
+            database.execute("PRAGMA user_version")
+            return False
+        except sqlite3.Error as error:
+            if error.sqlite_errorname != "SQLITE_CANTOPEN":
+                return False
+    with _connect(path, "ro&immutable=1") as database, suppress(sqlite3.Error):
+        over = "SELECT count(*) FROM run WHERE state IN ('completed', 'cancelled')"
+        if not database.execute(over).fetchone()[0]:
+            return not (driven() or Path(f"{path}-wal").exists())
+    return False
 
 
 def _connect(path: Path, mode: str) -> "closing[sqlite3.Connection]":

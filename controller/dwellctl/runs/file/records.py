@@ -13,16 +13,19 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from dwell_api.model import MAX_CELLS, Axis, Georeference, Limits, Priors
-from dwellctl.runs.file.formats import is_in_format_2
+from dwell_api.model import MAX_CELLS
+from dwellctl.runs.file.formats import NESTED, fields_in
 
 Record = TypeVar("Record")
 
 CHUNK_CELLS = 2**20
-_NESTED = {"limits": Limits, "priors": Priors, "georeference": Georeference, "axes": Axis}
 # Picking out the non-zero cells takes time too, so it must save this much to be worth it.
 _SPARSE_BYTES_SAVED_PER_CELL = 1.5
 _SPARSE_DENSITY = 0.1
+
+
+class LaterFieldError(ValueError):
+    """A record has a field that this version does not know."""
 
 
 def store(database: sqlite3.Connection, stage: int, name: str, record: object) -> str:
@@ -45,7 +48,7 @@ def store(database: sqlite3.Connection, stage: int, name: str, record: object) -
 def _is_stored(record: Any, field: Field[Any]) -> bool:
     """Format 2's readers need all of its fields, and refuse any other: so those only if set."""
     value = getattr(record, field.name)
-    if is_in_format_2(type(record), field.name):
+    if field.name in fields_in(2, type(record)):
         return True
     if value is field.default or isinstance(value, np.ndarray):
         return value is not field.default
@@ -62,9 +65,14 @@ def load(database: sqlite3.Connection, stage: int, kind: type[Record], text: str
             return value
         if "array" in value:
             return _load_array(database, stage, value["array"], value["dtype"], value["shape"])
-        return _NESTED[name](**{key: typed(key, item) for key, item in value.items()})
+        return record(NESTED[name], value)
 
-    return kind(**{name: typed(name, value) for name, value in dict(json.loads(text)).items()})
+    def record(kind: Any, values: dict[str, Any]) -> Any:
+        if unknown := values.keys() - {field.name for field in fields(kind)}:
+            raise LaterFieldError(min(unknown))
+        return kind(**{name: typed(name, value) for name, value in values.items()})
+
+    return record(kind, dict(json.loads(text)))
 
 
 def _store_array(database: sqlite3.Connection, stage: int, name: str, array: NDArray[Any]) -> None:

@@ -7,25 +7,27 @@ log: each costs one sync, and readers never hold the driver up. Closing folds th
 import dataclasses
 import sqlite3
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal, Self
 
 from dwell_api.errors import InputError
 from dwell_api.model import Allocation, Description, Returns
-from dwellctl.runs.file import formats, summaries
+from dwellctl.runs.file import formats, integrity, summaries
 from dwellctl.runs.file.disk import (
     StorageError,
-    connected,
+    driving,
+    lacks_log,
     new_database,
+    reading,
     remove,
     writing_errors,
 )
 from dwellctl.runs.file.formats import APPLICATION_ID, FORMAT_VERSION
 from dwellctl.runs.file.lock import DriverLock, RunBusyError, is_driven
-from dwellctl.runs.file.records import load, store
-from dwellctl.runs.summary import RunState, StageSummary, Summary
+from dwellctl.runs.file.records import LaterFieldError, load, store
+from dwellctl.runs.summary import RunState, StageSummary, Summary, pending_warning
 from dwellctl.settings import Settings
 
 __all__ = ["FORMAT_VERSION", "RUN_FILE", "RunBusyError", "RunFile", "StorageError"]
@@ -44,12 +46,21 @@ class RunFile:
         self.path = path
         self._lock = lock
         self._turn = threading.RLock()
-        self._closed = False
+        self._closed, self._version = False, 0
         with ExitStack() as undo, self._reading_errors():
-            self._database = undo.enter_context(connected(path, writable=bool(lock)))
-            version = self._check_format()
+            parted = lacks_log(path, lambda: not lock and is_driven(path))
+            #: What to warn of whenever this file is read.
+            self.warnings = (_missing_log(path),) * parted
+            if parted and lock:
+                raise InputError(_missing_log(path))
+            opened = driving(path) if lock else reading(path, without_log=parted)
+            self._database = undo.enter_context(opened)
+            version = self._version = self._check_format()
             self.run_id: str = self._one("SELECT run_id FROM run")[0]
+            if parted and not self._one("SELECT count(*) FROM stages")[0]:
+                raise InputError(_missing_log(path))
             if lock:
+                integrity.check_rows(self._database)  # Or a write would seal the damage in.
                 with writing_errors(path):
                     self._database.executescript(
                         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
@@ -59,6 +70,7 @@ class RunFile:
                 if version < FORMAT_VERSION:
                     with self.transaction() as database:
                         formats.upgrade(database)
+                    self._version = FORMAT_VERSION
             self._disconnect = undo.pop_all().close
 
     @classmethod
@@ -89,8 +101,12 @@ class RunFile:
         summary: Summary,
         *,
         replace: bool = False,
+        orders: Iterable[Allocation] = (),
     ) -> Self:
-        """Record a new run, whole or not at all, and open it as its driver."""
+        """Record a new run, whole or not at all, and open it as its driver.
+
+        `orders` are the allocations of an earlier run that it is to send again.
+        """
         with ExitStack() as undo:
             with writing_errors(path):
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -106,6 +122,9 @@ class RunFile:
                         store(database, 0, "description", description),
                         store(database, 0, "settings", settings),
                     )
+                    for order in orders:
+                        text = store(database, -order.stage, "orders", order)
+                        database.execute("INSERT INTO orders VALUES (?, ?)", (order.stage, text))
             undo.callback(remove, path, "", "-wal", "-shm")
             file = cls(path, lock)
             undo.pop_all()
@@ -125,10 +144,6 @@ class RunFile:
             self._closed = True
             if self._lock:
                 self.checkpoint()
-                # With a reader present or the disk full the log stays, and nothing is lost.
-                with suppress(sqlite3.Error):
-                    self._database.execute("PRAGMA busy_timeout = 0")
-                    self._database.execute("PRAGMA journal_mode = DELETE")
             self._disconnect()
             if self._lock:
                 self._lock.release()
@@ -149,9 +164,29 @@ class RunFile:
         driven = self._lock is not None or is_driven(self.path)
         with self._reading():
             summary = summaries.read_summary(self._database)
+        summary = dataclasses.replace(summary, warnings=(*self.warnings, *summary.warnings))
         if summary.state.active and not driven and not is_driven(self.path):
-            return dataclasses.replace(summary, state=RunState.INTERRUPTED, message=ABANDONED)
+            warnings = (*summary.warnings, *pending_warning(self.pending()))
+            return dataclasses.replace(
+                summary, state=RunState.INTERRUPTED, message=ABANDONED, warnings=warnings
+            )
         return summary
+
+    def check(self) -> None:
+        """Refuse a file with any damage. The arrays are checked as they are read."""
+        with self._reading():
+            integrity.check_pages(self._database)
+
+    def follows(self) -> bool:
+        """Whether the run sends an earlier run's allocations again."""
+        with self._reading():
+            return self._version >= 3 and self._one("SELECT count(*) FROM orders")[0] > 0
+
+    def order(self, stage: int) -> Allocation:
+        """That earlier run's allocation of a stage."""
+        with self._reading():
+            (text,) = self._one("SELECT allocation FROM orders WHERE stage = ?", stage)
+            return load(self._database, -stage, Allocation, text)
 
     def stages(self) -> list[StageSummary]:
         """The finished stages, in order."""
@@ -181,22 +216,48 @@ class RunFile:
             return load(self._database, stage, Allocation, text)
 
     def returns(self, stage: int) -> Returns | None:
-        """The returns of a stage, counted from 1; None if it is lost or pending."""
+        """The returns of a stage, counted from 1; None if it is pending.
+
+        A lost stage has none, or only the `pulses` of a sensor that fired more than was asked.
+        """
         with self._reading():
             (text,) = self._one("SELECT returns FROM stages WHERE stage = ?", stage)
             return None if text is None else load(self._database, stage, Returns, text)
 
-    def copy_to(self, path: str | Path, newest_format: int = FORMAT_VERSION) -> None:
-        """Write a self-contained snapshot, whole or not at all."""
+    def copy_to(
+        self, path: str | Path, newest_format: int = FORMAT_VERSION, stopped: str = ""
+    ) -> None:
+        """Write a self-contained snapshot, whole or not at all.
+
+        With `stopped`, the copy says that the run is interrupted, and gives that as the reason.
+        """
         path = Path(path)
         with self._turn, writing_errors(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             with DriverLock(path), new_database(path) as copy:
-                copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;")
-                self._database.backup(copy)
-                copy.execute("PRAGMA journal_mode = DELETE")
-                if newest_format < FORMAT_VERSION:
-                    formats.downgrade(copy)
+                self._copy_into(copy, newest_format, stopped)
+
+    def copy_in_memory(self, newest_format: int, stopped: str) -> bytes:
+        """The same snapshot, for when no disk has room for it."""
+        with self._turn, closing(sqlite3.connect(":memory:", isolation_level=None)) as copy:
+            copy.execute(f"PRAGMA page_size = {self._one('PRAGMA page_size')[0]}")
+            self._copy_into(copy, newest_format, stopped)
+            data = copy.serialize()
+        return data[:18] + b"\1\1" + data[20:]  # These two bytes say that it has no log.
+
+    def _copy_into(self, copy: sqlite3.Connection, newest_format: int, stopped: str) -> None:
+        copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;")
+        with self._reading():
+            summary = self.summary()  # Cutting the copy down must not hide damage.
+            self._database.backup(copy)
+        copy.execute("PRAGMA journal_mode = DELETE")
+        if stopped:
+            if self._version < FORMAT_VERSION:
+                formats.upgrade(copy)
+            state = RunState.INTERRUPTED
+            summaries.update_run(copy, dataclasses.replace(summary, state=state, message=stopped))
+        if newest_format < FORMAT_VERSION:
+            formats.downgrade(copy, newest_format)
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
@@ -217,12 +278,14 @@ class RunFile:
                 "INSERT INTO stages VALUES (?, 'pending', ?, ?, NULL, ?, NULL, ?, NULL)",
                 (allocation.stage, instance, float(allocation.total), decision_s, text),
             )
+            integrity.seal(database, allocation.stage)
 
     def withdraw(self, stage: int) -> None:
         """Forget the pending stage, which certainly has not fired."""
         with self.transaction() as database:
             database.execute("DELETE FROM chunks WHERE stage = ?", (stage,))
             database.execute("DELETE FROM stages WHERE stage = ?", (stage,))
+            integrity.seal(database, stage)
 
     def add_returns(
         self,
@@ -239,6 +302,7 @@ class RunFile:
                 " WHERE stage = ?",
                 (*verdict(), sensor_s, text, stage),
             )
+            integrity.seal(database, stage)
 
     def set_state(self, state: RunState, message: str = "") -> None:
         """Record where the run stands, unless it is over for good."""
@@ -288,6 +352,11 @@ class RunFile:
             name = getattr(error, "sqlite_errorname", "")
             if isinstance(error, InputError | sqlite3.ProgrammingError):
                 raise
+            if isinstance(error, LaterFieldError) and self._version >= 3:
+                raise InputError(
+                    f"{self.path} uses {str(error)[:80]!r}, which this dwellctl does not know: "
+                    "upgrade dwellctl"
+                ) from None
             if name == "SQLITE_NOTADB":
                 raise _not_a_run_file(self.path) from None
             if name.startswith(("SQLITE_CANTOPEN", "SQLITE_BUSY", "SQLITE_IOERR", "SQLITE_FULL")):
@@ -299,5 +368,14 @@ class RunFile:
             ) from None
 
 
+def _missing_log(path: Path) -> str:
+    return (
+        f"{path}-wal is missing, and may hold this run's latest stages: copy it beside the run "
+        "file. If it is lost, a resume could fire them again; to risk that, make it an empty file"
+    )
+
+
 def _not_a_run_file(path: Path) -> InputError:
-    return InputError(f"{path} is not a dwellctl run file: give the path of a run's run.sqlite")
+    return InputError(
+        f"{path} is not a dwellctl run file, or is damaged: give the path of a run's run.sqlite"
+    )

@@ -6,11 +6,13 @@ import sqlite3
 from typing import Any
 
 from dwellctl.runs.file import formats
+from dwellctl.runs.file.integrity import check_rows, seal
 from dwellctl.runs.summary import RunState, StageSummary, Summary
 
 
 def read_summary(database: sqlite3.Connection) -> Summary:
     """The run as it is stored. Damage raises ValueError, TypeError or LookupError."""
+    check_rows(database)
     stored = database.execute("SELECT * FROM run").fetchall()[0]
     row: Any = dict.fromkeys(formats.NEW_COLUMNS) | dict(stored)
     description, settings = json.loads(row["description"]), json.loads(row["settings"])
@@ -74,6 +76,7 @@ def insert_run(
             *(_text(summary.policy), json.dumps(summary.notes)),
         ),
     )
+    seal(database, 0)
 
 
 def update_run(database: sqlite3.Connection, summary: Summary) -> None:
@@ -88,6 +91,7 @@ def update_run(database: sqlite3.Connection, summary: Summary) -> None:
             *(summary.errors_trusted, json.dumps(summary.notes), _text(summary.policy)),
         ),
     )
+    seal(database, 0)
 
 
 def _sweep_s(shape: list[int], limits: dict[str, Any]) -> float:

@@ -11,6 +11,7 @@ import grpc
 
 from dwell_api.controller_link import DEFAULT_TIMEOUT_S, ControllerLink
 from dwell_api.controller_link import ControllerError as ControllerError
+from dwell_api.errors import DwellError as DwellError
 from dwell_api.errors import InputError
 from dwell_api.model import Allocation, Description, Kind, Returns
 from dwell_api.transport import Tls

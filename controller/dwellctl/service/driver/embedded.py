@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import os
 import shutil
 import signal
@@ -11,6 +12,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import partial
+from numbers import Real
 from pathlib import Path
 
 from dwell_api.errors import DwellError, InputError
@@ -18,7 +20,7 @@ from dwell_api.sensor import Sensor
 from dwell_api.system import command_line, on_stop_signals
 from dwell_api.transport import Tls
 from dwellctl.links.in_process import reach
-from dwellctl.links.link import IN_PROCESS, SensorClient
+from dwellctl.links.link import DEFAULT_PATIENCE_S, IN_PROCESS, SensorClient
 from dwellctl.policies.registry import is_own
 from dwellctl.runs.file.run_file import RUN_FILE, RunFile
 from dwellctl.runs.result import Result, held, kept_at
@@ -41,6 +43,7 @@ def run(
     on_progress: Callable[[Summary], object] | None = None,
     cancel: threading.Event | None = None,
     resume: bool = False,
+    patience: float = DEFAULT_PATIENCE_S,
 ) -> Result:
     """Image a scene through a sensor, and return the completed run's result.
 
@@ -58,12 +61,16 @@ def run(
         cancel: Set it, from any thread, to abort the sensor and stop the run as Ctrl-C would.
         resume: Carry on the run in `run_file`, with the settings that it recorded. If it had a
             policy of your own, give that, or another, in `settings`.
+        patience: How many seconds to wait for a sensor that drops out.
 
     Raises:
         InputError: The request can't be met. Nothing has fired.
         DwellError: The sensor can't be reached, or the run stopped short or was cancelled.
+            Then its `state` and `run_file` say how it stands, and where.
     """
-    with reach(sensor, tls) as client:
+    if not (isinstance(patience, Real) and 0 < patience < math.inf):
+        raise InputError(f"patience is {patience!r}: give seconds, above 0")
+    with reach(sensor, tls, patience) as client:
         if resume:
             if run_file is None:
                 raise InputError("there is no run to resume: give its run_file")
@@ -116,7 +123,9 @@ def _drive(
         log.warning("%s", _account(summary, path, client.address))
         signal.raise_signal(caught[0])
     if summary.state is not RunState.COMPLETED:
-        raise DwellError(_account(summary, path, client.address)) from driver.cause
+        stop = DwellError(_account(summary, path, client.address))
+        stop.state, stop.run_file = summary.state, path
+        raise stop from driver.cause
     return summary
 
 
@@ -128,6 +137,7 @@ async def run_async(
     tls: Tls | None = None,
     on_progress: Callable[[Summary], object] | None = None,
     resume: bool = False,
+    patience: float = DEFAULT_PATIENCE_S,
 ) -> Result:
     """`run`, for asyncio. Cancelling it, as a timeout does, aborts the sensor.
 
@@ -136,7 +146,13 @@ async def run_async(
     """
     cancel, thread = threading.Event(), ThreadPoolExecutor(1, "run")
     work = partial(
-        run, run_file=run_file, tls=tls, on_progress=on_progress, cancel=cancel, resume=resume
+        run,
+        run_file=run_file,
+        tls=tls,
+        on_progress=on_progress,
+        cancel=cancel,
+        resume=resume,
+        patience=patience,
     )
     # A future is no task, so a closing event loop waits for it and does not cancel it.
     running = asyncio.wrap_future(thread.submit(work, sensor, settings))

@@ -16,7 +16,7 @@ def check_resumes_on(sensor: SensorClient, file: RunFile, policy: object) -> Non
     summary = file.summary()
     if summary.state.final or len(summary.stages) >= summary.stages_planned:
         return
-    if policy is None and not is_trusted(summary.policy):
+    if policy is None and not (is_trusted(summary.policy) or file.follows()):
         raise InputError(
             f"the run's policy, {summary.policy}, is a user's own, and a run file never loads "
             "code: name it, or another to go on with, with --policy"

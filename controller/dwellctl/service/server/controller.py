@@ -184,6 +184,10 @@ class Controller:
         async with self._lock(run_id):
             summary = await self._get(run_id)
             if not (run := self._live.get(run_id)):
+                # A controller that died may have left the radar firing.
+                stopped = now and summary.state.resumable and summary.sensor in self.sensor_queues
+                if stopped and await self.quickly(self.store.pending, run_id) is not None:
+                    return await self._stop_idle(summary, RunState.INTERRUPTED)
                 return check_not_driven(summary)
             await run.stop(RunState.INTERRUPTED if now else RunState.PAUSED)
             if (
@@ -225,16 +229,7 @@ class Controller:
             summary = await self._get(run_id)
             if not summary.state.resumable:
                 return summary if run_id in self._live else check_not_driven(summary)
-            sensor_queue = self.sensor_queues.get(summary.sensor)
-            arguments = (
-                self.store,
-                run_id,
-                sensor_queue and sensor_queue.sensor,
-                RunState.CANCELLED,
-            )
-            after = await on_thread(self._stops, stop_idle_run, *arguments)
-            self._changed(summary, after)
-            return after
+            return await self._stop_idle(summary, RunState.CANCELLED)
 
     async def ask(self, run_id: str, instance: str) -> tuple[Summary, Allocation | None]:
         """The run, and the stage for a sensor that dials in to fire, if there is one."""
@@ -307,6 +302,13 @@ class Controller:
             await run.stop(RunState.PAUSED)
             await run.stopped()
         return run.summary if run else self._told(stored)
+
+    async def _stop_idle(self, summary: Summary, state: RunState) -> Summary:
+        sensor_queue = self.sensor_queues.get(summary.sensor)
+        run = (self.store, summary.run_id, sensor_queue and sensor_queue.sensor)
+        after = await on_thread(self._stops, stop_idle_run, *run, state)
+        self._changed(summary, after)
+        return after
 
     def _told(self, stored: Summary) -> Summary:
         """A stored run, with the cause of its stop if a full disk kept that out of its file."""

@@ -7,7 +7,7 @@ import grpc
 from dwell_api.errors import InputError
 from dwell_api.status import StatusError
 from dwellctl.policies.own.loading import installed
-from dwellctl.policies.registry import AUTO, POLICIES, is_trusted
+from dwellctl.policies.registry import AUTO, POLICIES, check_name, is_trusted
 from dwellctl.runs.summary import Summary
 from dwellctl.service.messages.run import DIAL_IN
 
@@ -67,6 +67,8 @@ def check_not_driven(summary: Summary) -> Summary:
 
 def check_policy_offered(name: str, offered: Collection[str]) -> None:
     """Refuse a policy that would have a client choose what code is loaded."""
+    if name == "oracle":
+        check_name(name)
     if not is_trusted(name, offered):
         raise InputError(
             f"there is no policy {name[:80]!r} on this controller: choose one of "

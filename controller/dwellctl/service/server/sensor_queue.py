@@ -139,17 +139,18 @@ def stop_idle_run(
 ) -> Summary:
     """Stop a run that nobody drives. It fires nothing, so it needs no turn at the sensor.
 
-    Cancelling settles a stage that is still out: the sensor is aborted and asked what it fired,
-    and without an answer the stage counts as spent.
+    Unless it is only paused, a stage that is still out is aborted, and the sensor is asked what
+    it fired. Without an answer, a cancelled run counts that stage as spent.
     """
-    if state is not RunState.CANCELLED or store.pending(run_id) is None:
+    aborts = state is RunState.CANCELLED or (state is RunState.INTERRUPTED and sensor is not None)
+    if not aborts or store.pending(run_id) is None:
         summary = store.mark(run_id, state, why)
         log.info("run %s: %s", run_id, state)
         return summary
     with store.resume(run_id) as session:
         if sensor is not None:
             driver = RunDriver(session, sensor)
-            driver.cancel()
+            _stopper(driver, state)()
             return driver.run()
         session.record(None, 0.0, decide=False)
         session.set_state(state, UNREACHED)

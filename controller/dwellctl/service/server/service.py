@@ -1,10 +1,12 @@
 """`ControllerService`: each call as messages in, a step of the controller, and messages out."""
 
 import asyncio
+import math
 import struct
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, aclosing
+from functools import partial
 from typing import IO
 
 import grpc
@@ -14,6 +16,7 @@ from dwell_api.arrays import MAX_CHUNK_BYTES
 from dwell_api.errors import ContractError, DwellError
 from dwell_api.status import one_line
 from dwell_api.v1 import controller_pb2 as pb
+from dwellctl.links.transfer import Headway
 from dwellctl.runs.memory import trim_after
 from dwellctl.runs.summary import Summary
 from dwellctl.service.messages.result import encode_result
@@ -127,11 +130,10 @@ class Service:
         controller, request = self._controller, await call.first()
         summary = await controller.get(request.run_id)
         controller.capacity.check_grid(summary.shape)
-        with controller.store.spool() as spool:
-            async with controller.workspace.room_for(summary.shape):
-                header = await controller.slowly(
-                    self._spool_result, summary, request.reads_compact_arrays, spool
-                )
+        write = partial(self._spool_result, summary, request.reads_compact_arrays)
+        async with controller.workspace.room_for(summary.shape):
+            header, spool = await controller.slowly(controller.store.spooled, write)
+        with spool:
             await call.send(pb.FetchResultResponse(result=header))
             while records := await controller.quickly(_read_records, spool):
                 for record in records:
@@ -197,9 +199,11 @@ class Service:
             decoder = wire.returns_decoder(summary.shape)
             decoder.add(told.returns)
             self._controller.hear_from(told.run_id)
+            headway = Headway(math.prod(summary.shape))
             async for message in call.rest():
-                decoder.add(wire.part_of(message))
-                self._controller.hear_from(told.run_id)
+                decoder.add(part := wire.part_of(message))
+                if headway.made_by(part):
+                    self._controller.hear_from(told.run_id)
             return await self._controller.finish(told.run_id, told.stage, decoder.finish())
         finally:
             self._telling -= Counter([told.run_id])

@@ -3,26 +3,29 @@
 The run files are the only record, so a run can be archived by moving its file. Any thread may call.
 """
 
+import io
 import logging
 import re
 import shutil
 import sqlite3
 import tempfile
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Self
+from typing import IO, Self, TypeVar
 
 import grpc
 
 from dwell_api.errors import DwellError, InputError
-from dwell_api.status import StatusError
+from dwell_api.status import StatusError, one_line
 from dwellctl.runs.file.lock import DriverLock, RunBusyError
-from dwellctl.runs.file.run_file import FORMAT_VERSION, RunFile
+from dwellctl.runs.file.run_file import RunFile, StorageError
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import RunState, Summary
 
 log = logging.getLogger("dwellctl.server")
+
+Value = TypeVar("Value")
 
 # Lower case only, since a run id names a file, and some file systems ignore case.
 _RUN_ID = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
@@ -133,23 +136,29 @@ class Store:
     @contextmanager
     def snapshot(self, run: Summary, newest_format: int) -> Iterator[IO[bytes]]:
         """A self-contained copy of a run's file, open for reading."""
-        with tempfile.TemporaryDirectory(dir=self._scratch, ignore_cleanup_errors=True) as folder:
-            copy = Path(folder, "run")
+        note = f"this is a snapshot, taken while the run was {run.state}" * run.state.active
+        with ExitStack() as stack:
             with self.open(run.run_id) as file:
-                file.copy_to(copy)
-            if run.state.active:
-                with RunFile.open(copy, drive=True) as file:
-                    note = f"this is a snapshot, taken while the run was {run.state}"
-                    file.set_state(RunState.INTERRUPTED, note)
-            if newest_format < FORMAT_VERSION:
-                with RunFile.open(copy) as file:
-                    file.copy_to(copy := Path(folder, "older"), newest_format)
-            with copy.open("rb") as data:
-                yield data
+                try:
+                    folder = tempfile.TemporaryDirectory(
+                        dir=self._scratch, ignore_cleanup_errors=True
+                    )
+                    copy = Path(stack.enter_context(folder), "run")
+                    file.copy_to(copy, newest_format, note)
+                    data: IO[bytes] = stack.enter_context(copy.open("rb"))
+                except (OSError, StorageError):  # A full disk is when runs most need fetching.
+                    data = io.BytesIO(file.copy_in_memory(newest_format, note))
+            yield data
 
-    def spool(self) -> IO[bytes]:
-        """An empty file that goes when it is closed."""
-        return tempfile.TemporaryFile(dir=self._scratch)
+    def spooled(self, write: Callable[[IO[bytes]], Value]) -> tuple[Value, IO[bytes]]:
+        """What `write` gives, and the nameless file that it wrote; in memory, on a full disk."""
+        with suppress(OSError), ExitStack() as undo:
+            spool = undo.enter_context(tempfile.TemporaryFile(dir=self._scratch))
+            value = write(spool)
+            spool.flush()
+            undo.pop_all()
+            return value, spool
+        return write(memory := io.BytesIO()), memory
 
     def _scan(self) -> dict[str, float]:
         """When each run was created. Only files that are new since the last scan are opened."""
@@ -163,8 +172,29 @@ class Store:
         return found
 
     def _readable(self, run_id: str) -> Summary | None:
+        """A run for the list. One whose file is damaged has failed, and has no shape."""
         try:
             return self.summary(run_id)
         except DwellError as error:
+            if getattr(error, "code", None) is grpc.StatusCode.DATA_LOSS:
+                with suppress(OSError):
+                    return _damaged(run_id, str(error), self.path(run_id).stat().st_mtime)
             log.warning("run %r is left out of the list: %s", run_id, error)
             return None
+
+
+def _damaged(run_id: str, message: str, when: float) -> Summary:
+    return Summary(
+        run_id=run_id,
+        state=RunState.FAILED,
+        message=one_line(message),
+        created=when,
+        send="pulses",
+        shape=(),
+        radar=True,
+        stages_planned=0,
+        budget=0,
+        name="",
+        sensor="",
+        policy="",
+    )
