@@ -124,13 +124,20 @@ def test_toml_is_read_as_editors_save_it(tmp_path, encoding, end):
         (b"a = 1\na = 2", "line 2: .*once"),
         (b"\x89PNG\r\n\x1a\n\0\0\0", "not text"),
         (b"a = " + b"[" * 5000, "too deep"),
+        (b'a = 1\nb = """C:\\new\\tank.png"""', "line 2: .*single quotes"),
+        (b"a." * 40_000 + b"a = 1", "line 1: a key is too deep"),
+        (b'["a" . ' + b"'a'." * 2000 + b"a]", "line 1: a key is too deep"),
+        (b'a = "' + b'\\"' * 20_000, "line 1: unterminated string"),
+        (b"seed = 0x" + b"f" * 5000, "over 128 bits"),
+        (b"k" * 5000 + b" = 1", "200 characters in a key"),
     ],
-    ids=range(9),
+    ids=range(15),
 )
 def test_toml_that_could_be_misread_gets_its_line_and_fix(tmp_path, data, words):
     (tmp_path / "a.toml").write_bytes(data)
-    with pytest.raises(InputError, match=words):
+    with pytest.raises(InputError, match=words) as refusal:
         read_toml(tmp_path / "a.toml")
+    assert len(str(refusal.value)) < len(str(tmp_path)) + 200
 
 
 @pytest.mark.parametrize(

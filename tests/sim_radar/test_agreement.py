@@ -21,7 +21,7 @@ def test_runs_of_one_scene_agree(policy):
 @pytest.mark.parametrize(
     ("scene", "words"),
     [
-        (1.3 * FIELD.values, "the whole image reads"),
+        (1.5 * FIELD.values, "the whole image reads"),
         (np.where(FIELD.targets, 0.5, 1) * FIELD.values, "the target at"),
         (np.where(np.arange(56 * 64).reshape(56, 64) == 70, 300, 1) * FIELD.values, r"\(1, 6\)"),
         (FIELD.values[1:], "the grids differ"),

@@ -8,7 +8,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any, NoReturn
 
 from dwell_api.errors import InputError, UsageError
-from dwellctl.cli.config import read_toml, unknown_key
+from dwellctl.cli.config import plain_keys, read_toml, unknown_key
 
 _CONFIG = "--config"
 #: The metavars of flags that name a file, besides those whose type is `Path`.
@@ -71,21 +71,18 @@ class Parser(argparse.ArgumentParser):
             table = read_toml(path)
         except InputError as error:
             raise UsageError(str(error)) from None
-        found: dict[str, list[str]] = {}
+        flags: list[str] = []
         try:
-            for key, value in table.items():
-                action = self._action_of(key, value)
-                if action.dest in found:
-                    raise UsageError(f"{key} is given twice, in two spellings: keep one")
-                found[action.dest] = [] if action.dest in given else _words(action, value, path)
-        except UsageError as error:
+            for key, value in plain_keys(table).items():
+                action = self._action_of(key.replace("_", "-"), value)
+                flags += [] if action.dest in given else _words(action, value, path)
+        except InputError as error:
             raise UsageError(f"{path}: {error}") from None
-        return [word for each in found.values() for word in each]
+        return flags
 
     def _action_of(self, key: str, value: object) -> argparse.Action:
-        name = key.lower().replace("_", "-").removeprefix("--")
-        if name in self._keys:
-            return self._keys[name]
+        if key in self._keys:
+            return self._keys[key]
         if isinstance(value, dict):
             raise UsageError(f"[{key}] is a table: remove that line, as keys go at the top level")
         raise UsageError(unknown_key(key, self._keys))

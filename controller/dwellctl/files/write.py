@@ -1,9 +1,8 @@
 """Writers that leave either the whole new file, safe on disk, or whatever was there before."""
 
-import csv
-import io
 import json
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -55,22 +54,22 @@ def _plain(value: object) -> object:
 
 def write_csv(path: str | Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """Write a table. None and NaN are empty, and no text can run as a spreadsheet formula."""
-    text = io.StringIO()
-    table = csv.writer(text)
-    table.writerow(map(_cell, header))
-    table.writerows(map(_cell, row) for row in rows)
-    write_text(path, text.getvalue())
+    write_text(path, "".join(",".join(map(_cell, row)) + "\r\n" for row in (header, *rows)))
 
 
-def _cell(value: object) -> object:
-    if isinstance(value, float | np.floating) and math.isnan(value):
-        return None
-    if isinstance(value, str) and value.lstrip().startswith(FORMULA_STARTS):
+def _cell(value: object) -> str:
+    if value is None or (isinstance(value, float | np.floating) and math.isnan(value)):
+        return ""
+    if not isinstance(value, str):
+        return str(value)
+    if value.lstrip().startswith(FORMULA_STARTS):
         try:
             float(value)
         except ValueError:
-            return "'" + value
-    return value
+            value = "'" + value
+    # Where semicolons or tabs part the columns, a cell starts after each, whatever the quotes.
+    value = re.sub(r"""(?<!^')([;\t\r\n][ "]*)(?=[-=+@])""", r"\1'", value)
+    return '"{}"'.format(value.replace('"', '""')) if re.search(r'[,;"\t\r\n]', value) else value
 
 
 def write_npy(path: str | Path, array: NDArray[Any]) -> None:

@@ -20,7 +20,7 @@ CALIBRATION = re.compile(
     r"|(add|data|image)?.?(gain|offset|scale|slope|intercept|missing)(.?values?)?",
     re.IGNORECASE,
 )
-ODIM_DECIBELS = re.compile(r"DBZ[HV]?(_\w+)?|T[HV]|U?ZDR|LDR|SNR\w*|CCOR[HV]?")
+ODIM_DECIBELS = re.compile(r"DBZ[HV]?(_\w+)?|(DB)?T[HV]|U?ZDR|LDR|SNR\w*|CCOR[HV]?")
 
 
 def apply_cf(raster: Raster, attributes: Entries, default_fill: float | None) -> dict[str, Any]:

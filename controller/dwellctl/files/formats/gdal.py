@@ -84,6 +84,10 @@ def list_rasters(source: Source) -> list[Raster]:
     raster = _describe(first)
     if source.header:
         _check_raw(source, first, raster)
+    # GDAL takes any ISCE coordinates for degrees, but in radar geometry they count samples.
+    if driver == "ISCE" and raster.georeference and not _is_on_earth(first):
+        raster.georeference = None
+        raster.notes.append("it is in radar coordinates, so it has no georeference")
     if driver == "JP2OpenJPEG":
         raster.notes.append("any georeferencing in a JPEG 2000 is left out")
     return [raster]
@@ -170,7 +174,11 @@ def _check_raw(source: Source, dataset: Dataset, raster: Raster) -> None:
     if "read_procedures" in envi or envi.get("file_compression", "0") != "0":
         raise InputError("its header says that it is not plain raw data: export it as GeoTIFF")
     size = 4 if dataset.dtypes[0] == "complex_int16" else np.dtype(dataset.dtypes[0]).itemsize
-    needed = math.prod(dataset.shape) * dataset.count * size + int(envi.get("header_offset", 0))
+    skipped = int(envi.get("header_offset", 0))
+    if dataset.driver == "EHdr" and source.header:
+        stated = re.search(r"(?im)^\s*SKIPBYTES\s+(\d{1,18})", read_beside(source.header))
+        skipped = int(stated[1]) if stated else 0
+    needed = math.prod(dataset.shape) * dataset.count * size + skipped
     check_length(needed, source.length)
     if source.length - needed >= min(dataset.shape) * size:
         raster.warnings.append(
@@ -180,6 +188,12 @@ def _check_raw(source: Source, dataset: Dataset, raster: Raster) -> None:
     if envi and size > 1 and "byte_order" not in envi:
         raster.warnings.append("its header has no 'byte order', so it is taken as little-endian")
     warn_unapplied(raster, {name: envi[name] for name in envi if name not in APPLIED_ENVI_ENTRIES})
+
+
+def _is_on_earth(dataset: Dataset) -> bool:
+    """Whether its coordinates could be longitudes and latitudes, with cells under a degree."""
+    west, south, east, north = map(abs, dataset.bounds)
+    return max(dataset.res) < 1 and max(south, north) <= 91 and max(west, east) <= 361
 
 
 def _georeference(dataset: Dataset) -> Georeference | None:

@@ -135,11 +135,26 @@ def _describe(dataset: Any, name: str, matlab: bool, context: _Context) -> Raste
         read=read,
         windowed=True,
     )
-    fill = float(dataset.fillvalue) if dataset.dtype.kind in "iuf" else None
-    unused = apply_cf(raster, _attributes(dataset), fill)
+    attributes = _attributes(dataset)
+    fill = None if "_FillValue" in attributes else _marker_of_unwritten(dataset, raster)
+    unused = apply_cf(raster, attributes, fill)
     apply_odim(raster, context.what)
     warn_unapplied(raster, context.entries | unused)
     return raster
+
+
+def _marker_of_unwritten(dataset: Any, raster: Raster) -> float | None:
+    """The value of cells that were never written, unless a measured cell could have it too."""
+    kind = dataset.dtype.kind
+    if kind not in "iuf" or not (fill := float(dataset.fillvalue)):
+        return None
+    # netCDF's defaults lie at the ends of their types.
+    if not 0 < fill < (1e30 if kind == "f" else np.iinfo(dataset.dtype).max - 1):
+        return fill
+    raster.warnings.append(
+        f"its fill value, {fill:g}, is read as data: if it marks none, give --nodata={fill:g}"
+    )
+    return None
 
 
 def _describe_sparse(group: Any, name: str) -> Raster:

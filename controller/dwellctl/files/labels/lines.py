@@ -16,13 +16,19 @@ OVERHANG = 0.25
 def identify_lines(lines: list[Line]) -> str | None:
     """Return "YOLO" or "DOTA" if the first object is of that kind."""
     fields = next((fields for _, fields in split_lines(lines)), [])
+    fields = fields[:5] if _as_pose(_leading_numbers(fields)) else fields
     return next((kind for kind, parse in PARSERS.items() if parse(fields)), None)
 
 
 def parse_lines(lines: list[Line], kind: str) -> Labels:
     """Return the objects of a file of the kind that `identify_lines` gave."""
     labels = Labels(relative=kind == "YOLO")
-    for number, fields in split_lines(lines):
+    rows = split_lines(lines)
+    poses = [_as_pose(_leading_numbers(fields)) for _, fields in rows]
+    if kind == "YOLO" and None not in poses and any(poses):
+        rows = [(number, fields[:5]) for number, fields in rows]
+        labels.warnings.append("it is taken as YOLO poses: each box is used, and no keypoint")
+    for number, fields in rows:
         if not (found := PARSERS[kind](fields)):
             raise InputError(f"line {number} is not a {kind} label, as the first is: mend it")
         labels.outlines.append(found)
@@ -45,6 +51,28 @@ def split_lines(lines: list[Line]) -> list[tuple[int, list[str]]]:
             text = DECIMAL_COMMA.sub(".", text) if spaced else text
             rows.append((number, re.findall(r'[^\s,;"]+', text.replace("\u2212", "-"))))
     return rows
+
+
+def _as_pose(numbers: list[float]) -> bool | None:
+    """Whether a line must be a box and its keypoints; False if it may be, None if it can't be.
+
+    Keypoints lie in their box, or at 0, 0 if unseen. Read as an outline, the box's size would be
+    a corner, and so near the others.
+    """
+    if len(numbers) < 7:
+        return None
+    (x, y, width, height), rest = numbers[1:5], numbers[5:]
+
+    def inside(across: float, down: float) -> bool:
+        return abs(across - x) <= 0.6 * width and abs(down - y) <= 0.6 * height
+
+    verdicts = [
+        not inside(width, height) or (step == 3 and {*rest[2::3]} <= {0, 1, 2})
+        for step in (2, 3)
+        if len(rest) % step == 0
+        and all(inside(*at) or not any(at) for at in zip(rest[::step], rest[1::step], strict=True))
+    ]
+    return any(verdicts) if verdicts and 0 < min(width, height) <= max(width, height) <= 1 else None
 
 
 def _parse_yolo(fields: list[str]) -> tuple[str, Outline] | None:

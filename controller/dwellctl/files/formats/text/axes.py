@@ -81,6 +81,21 @@ def find_margins(
     return False, False
 
 
+def check_axes(rows: list[Row], separator: str) -> None:
+    """If a table's corner names axes that one entry spoils, refuse that entry, not the corner."""
+    if len(rows) < 3 or not is_word(corner := first_field(rows[0]), separator):
+        return
+    entries = [(rows[0].line, place, text) for place, text in enumerate(rows[0].fields, 1)][1:]
+    entries += [(row.line, 1, first_field(row)) for row in rows[1:]]
+    for line, place, text in entries:
+        if not text or is_word(text, separator):
+            found = repr(text[:40]) if text else "a blank"
+            raise InputError(
+                f"line {line} has {found} as value {place}, where the axes of {corner[:40]!r} need "
+                f"a number: give one, or remove that {'row' if place == 1 else 'column'}"
+            )
+
+
 def has_margins(array: NDArray[Any]) -> bool:
     """Whether an array looks like MATLAB's [0 range; doppler RD]."""
     if array.dtype.kind != "f" or min(array.shape) <= SURE_COUNT // 2:

@@ -7,6 +7,7 @@ from dwell_api.model import MAX_CELLS
 from dwellctl.files.formats.text.axes import (
     COORDINATE,
     INDEX_HEADING,
+    check_axes,
     find_margins,
     find_series,
     labels_to_axis,
@@ -55,6 +56,8 @@ def rows_to_raster(
         has_top, has_side = False, True
     else:
         has_top, has_side = find_margins(rows, heading, separator, notes, warnings)
+    if not (table_axes or has_top or has_side):
+        check_axes(rows, separator)
     if has_top:
         heading, rows = rows[0].fields, rows[1:]
     if not rows or width == has_side:
