@@ -5,6 +5,7 @@ import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 
 import pytest
 
@@ -52,3 +53,10 @@ def test_every_link_in_the_docs_leads_somewhere():
         for path, anchor in links
         if not path.exists() or (anchor and anchor not in anchors(path))
     ] == []
+
+
+def test_each_equation_leads_to_a_function():
+    page = (ROOT / "docs/explanation/method.md").read_text(encoding="utf-8")
+    names = re.findall(r"`(\w+(?:\.\w+){2,})`", page)
+    assert len(names) > 10
+    assert all(callable(resolve_name(f"dwellctl.{name}")) for name in names)

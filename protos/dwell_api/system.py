@@ -17,7 +17,8 @@ from pathlib import Path, PurePath
 from types import FrameType
 from typing import Any
 
-#: Ctrl-C, kill, a dropped login, Ctrl-\\, and on Windows Ctrl-Break or a closed console.
+#: Ctrl-C, kill, a dropped login, Ctrl-\\, and on Windows Ctrl-Break. Closing a console there ends
+#: the process before Python can run a handler.
 STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
 _STOP_DUE_S = 5.0
 

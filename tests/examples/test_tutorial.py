@@ -16,7 +16,9 @@ import pytest
 import dwellctl
 from dwell_api import Limits
 from dwellctl.cli.main import main
+from dwellctl.cli.main import main as dwellctl_command
 from sim_radar.processes import ServerProcess
+from sim_radar.sensors.recorded import RecordedRun
 from tests.examples.environments import ROOT, blocks, run
 
 
@@ -80,10 +82,20 @@ def test_the_imaging_example_keeps_to_its_budget_with_a_beam():
 
 
 @pytest.mark.slow
-def test_the_fixtures_work_in_a_users_own_test_suite(tmp_path):
-    (code,) = (
-        code for language, code in blocks("how-to/integration-tests.md") if language == "python"
-    )
-    (tmp_path / "test_mine.py").write_text(code, encoding="utf-8")
+def test_a_teams_whole_round_works_as_the_how_to_has_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = shutil.copy(ROOT / "examples" / "beam_sensor.py", tmp_path)
+    own, record, compare, follow = (code for _, code in blocks("how-to/integration-tests.md"))
+
+    def commands(lines, sensor):
+        with sensor.start() as server:
+            for line in lines.replace("127.0.0.1:50051", server.address).splitlines():
+                assert dwellctl_command(shlex.split(line)[1:]) == 0
+
+    commands(record, runpy.run_path(example)["MyRadar"]())
+    (tmp_path / "test_own.py").write_text(own, encoding="utf-8")
+    (tmp_path / "test_recorded.py").write_text(compare, encoding="utf-8")
     command = [sys.executable, "-m", "pytest", "-q", "--basetemp", tmp_path / "scratch"]
-    assert "2 passed in" in run(*command, env={}, cwd=tmp_path)
+    assert "4 passed in" in run(*command, env={}, cwd=tmp_path)
+    commands(follow, RecordedRun("golden"))
+    assert dwellctl.replay("again").image.tobytes() == dwellctl.replay("golden").image.tobytes()

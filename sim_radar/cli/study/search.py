@@ -39,7 +39,9 @@ def run(args: argparse.Namespace, runner: TrialRunner) -> None:
     settings = replace(settings, pulses=settings.pulses or (None if settings.seconds else _PULSES))
     if settings.loss == "db":  # It is the search policies' default, and olfc refuses it.
         settings = replace(settings, loss=Settings.loss)
-    names = [name.strip() for name in (str(settings.policy) if args.policy else _POLICIES).split(",")]
+    names = [
+        name.strip() for name in (str(settings.policy) if args.policy else _POLICIES).split(",")
+    ]
     if ORACLE in names:
         raise UsageError("a search has no oracle: leave it out of --policy")
     runs = tuple(replace(settings, policy=name) for name in names)
