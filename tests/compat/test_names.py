@@ -11,7 +11,8 @@ def defined(path):
         if isinstance(node, ast.FunctionDef | ast.ClassDef):
             yield node.name
         elif isinstance(node, ast.Assign | ast.AnnAssign):
-            names = (each for each in ast.walk(node) if isinstance(each, ast.Name))
+            targets = node.targets if isinstance(node, ast.Assign) else [node.target]
+            names = (x for target in targets for x in ast.walk(target) if isinstance(x, ast.Name))
             yield from (name.id for name in names if isinstance(name.ctx, ast.Store))
 
 
