@@ -1,4 +1,4 @@
-"""A served sensor's memory: who holds the lease, which stages have fired, and their answers."""
+"""A served sensor's stages: who holds the lease, which have fired, and how one is stopped."""
 
 import logging
 import math
@@ -6,10 +6,8 @@ import queue
 import threading
 import time
 import uuid
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from numbers import Real
 
 import numpy as np
@@ -20,8 +18,11 @@ from dwell_api import wire
 from dwell_api.driver import Driver
 from dwell_api.errors import DwellError, InputError, UsageError
 from dwell_api.interpreter_exit import close_at_exit
-from dwell_api.model import Allocation, Counts, Returns
+from dwell_api.model import Allocation, Returns
 from dwell_api.rules import check_allocation, within_cell_limits
+from dwell_api.stage_memory import MemoryLimits as MemoryLimits
+from dwell_api.stage_memory import Stage as Stage
+from dwell_api.stage_memory import StageMemory, size_of
 from dwell_api.status import StatusError, one_line
 
 DEFAULT_LEASE_S = 15.0
@@ -33,54 +34,6 @@ SILENCE_POLL_S = 0.05
 UNCONFIRMED = "the stop is not confirmed, and the radar may still be firing"
 
 log = logging.getLogger("dwell_api.sensor")
-
-
-@dataclass(frozen=True)
-class MemoryLimits:
-    """How much a sensor remembers.
-
-    Attributes:
-        answers: How many runs' last answers it keeps.
-        answer_bytes: The memory for them, and for the counts that hold runs to a cap on each cell.
-            The latest run's are kept whatever their size.
-        runs: How many runs' stage numbers it keeps. Past that, it becomes a new instance.
-    """
-
-    answers: int = 64
-    answer_bytes: int = 256 * 2**20
-    runs: int = 100_000
-
-
-@dataclass(eq=False)
-class Stage:
-    """A stage that has started. Once `done` is set, it has an `answer` or a `failure`."""
-
-    run_id: str
-    number: int
-    request: list[Message]
-    answer: list[Message] = field(default_factory=list)
-    failure: str = ""
-    done: threading.Event = field(default_factory=threading.Event)
-    size: int = 0
-    aborted: bool = False
-
-
-@dataclass(eq=False)
-class _Kept:
-    """The bulky part of what is known of a run."""
-
-    stage: Stage | None = None
-    cell_pulses: Counts | None = None
-
-    @property
-    def counts(self) -> Counts:
-        """The pulses so far, which are kept in the narrowest type."""
-        return np.asarray(0 if self.cell_pulses is None else self.cell_pulses, np.int64)
-
-    @property
-    def size(self) -> int:
-        counts = 0 if self.cell_pulses is None else self.cell_pulses.nbytes
-        return counts + (self.stage.size if self.stage else 0)
 
 
 class StageExecutor:
@@ -108,8 +61,7 @@ class StageExecutor:
         self._lock = threading.Condition()
         self._holder, self._lease_s, self._expiry = "", 0.0, 0.0
         self._last_stage: dict[str, int] = {}
-        self._kept: OrderedDict[str, _Kept] = OrderedDict()
-        self._uncounted: set[str] = set()
+        self._memory = StageMemory(self._capacity)
         self._firing: Stage | None = None
         self._interrupting = self._abort_failed = self._closed = False
         self._checks = 0
@@ -139,8 +91,7 @@ class StageExecutor:
                 self.instance_id = uuid.uuid4().hex
                 self._last_stage.clear()
                 self.halted.clear()
-                self._kept.clear()
-                self._uncounted.clear()
+                self._memory = StageMemory(self._capacity)
             # A controller renews by the lease's length, so that must not pass the silence allowed.
             self._lease_s = min(lease_s or DEFAULT_LEASE_S, MAX_LEASE_S, self._silence_s)
             self._holder = run_id
@@ -160,11 +111,7 @@ class StageExecutor:
         with self._lock:
             if self._holder == run_id:
                 self._holder = ""
-            kept = self._kept.get(run_id)
-            if kept and kept.stage and kept.stage.number <= recorded_stage:
-                kept.stage = None
-                if kept.cell_pulses is None:
-                    del self._kept[run_id]
+            self._memory.drop_answer(run_id, recorded_stage)
 
     def find(self, instance_id: str, run_id: str, number: int) -> Stage | None:
         """The stage if it has started, or None if it may start now. Anything else is refused."""
@@ -175,9 +122,8 @@ class StageExecutor:
                     StatusCode.NOT_FOUND,
                     f"the sensor has restarted, and can't say whether stage {number} fired",
                 )
-            kept = self._kept.get(run_id)
-            if kept and kept.stage and kept.stage.number == number:
-                return kept.stage
+            if (stage := self._memory.last_stage(run_id)) and stage.number == number:
+                return stage
             if number <= self._last_stage.get(run_id, 0):
                 raise StatusError(
                     StatusCode.DATA_LOSS,
@@ -286,17 +232,11 @@ class StageExecutor:
         return self._holder if firing or self._clock() < self._expiry else ""
 
     def _launch(self, allocation: Allocation, request: list[Message]) -> Stage:
-        if allocation.run_id in self._uncounted:
-            raise InputError(
-                "the sensor has had to forget this run's pulses on each cell, and can't hold its "
-                "cap: restart the sensor, and resume"
-            )
-        earlier = self._kept.get(allocation.run_id, _Kept()).counts
+        earlier = self._memory.counts(allocation.run_id)
         allocation = within_cell_limits(self._sensor.description, allocation, earlier)
         stage = self._firing = Stage(allocation.run_id, allocation.stage, request)
         self._last_stage[stage.run_id] = stage.number
-        self._kept.setdefault(stage.run_id, _Kept()).stage = stage
-        self._kept.move_to_end(stage.run_id)
+        self._memory.keep(stage)
         self._sensor.aborted.clear()
         self._work.put((stage, allocation))
         return stage
@@ -326,14 +266,15 @@ class StageExecutor:
             if stage.failure and not self._sensor.aborted.is_set():
                 self._interrupt()  # A driver that failed may have left the transmitter on.
                 self._lock.wait_for(lambda: not self._interrupting, ABORT_WAIT_S)
-            self._count(stage.run_id, fired)
+            if fired is not None and self._sensor.description.limits.cell_pulses_per_run:
+                self._memory.count(stage.run_id, fired)
             if self._holder == stage.run_id:
                 self._expiry = self._clock() + self._lease_s
             if not self._interrupting:
                 self._firing = None
             stage.done.set()
-            stage.size = sum(map(_size, stage.request + stage.answer))
-            self._make_room()
+            stage.size = sum(map(size_of, stage.request + stage.answer))
+            self._memory.make_room()
             self._lock.notify_all()
 
     def _interrupt(self) -> None:
@@ -372,28 +313,6 @@ class StageExecutor:
             self._heard_at = math.inf  # Once is enough.
             threading.Thread(target=self.abort, args=(stage.run_id,), daemon=True).start()
 
-    def _count(self, run_id: str, fired: Counts | None) -> None:
-        if fired is not None and self._sensor.description.limits.cell_pulses_per_run is not None:
-            kept = self._kept.setdefault(run_id, _Kept())
-            counts = np.maximum(fired.astype(np.int64), 0) + kept.counts
-            kept.cell_pulses = counts.astype(np.min_scalar_type(counts.max()))
-
-    def _make_room(self) -> None:
-        """Drop the oldest answers, and only then the counts that hold a run to its cap."""
-        capacity, older = self._capacity, list(self._kept)[:-1]
-        size = sum(kept.size for kept in self._kept.values())
-        answers = sum(kept.stage is not None for kept in self._kept.values())
-        for run_id in older:
-            kept = self._kept[run_id]
-            if kept.stage and (answers > capacity.answers or size > capacity.answer_bytes):
-                size, answers, kept.stage = size - kept.stage.size, answers - 1, None
-            if kept.stage is None and kept.cell_pulses is None:
-                del self._kept[run_id]
-        while len(self._kept) > 1 and size > capacity.answer_bytes:
-            run_id, kept = self._kept.popitem(last=False)
-            size -= kept.size
-            self._uncounted.add(run_id)
-
 
 #: The names of release 0.1.
 StageKeeper, Capacity = StageExecutor, MemoryLimits
@@ -405,8 +324,3 @@ def _silence_allowed(seconds: object) -> float:
     if not (isinstance(seconds, Real) and float(seconds) > 0):
         raise UsageError(f"the silence to stop after is {seconds!r}: give seconds, above 0")
     return float(seconds)
-
-
-def _size(part: Message) -> int:
-    """About how many bytes a part takes. ByteSize would serialise it."""
-    return len(getattr(part, "data", b"")) + getattr(part, "count", 0) // 8 + 256

@@ -1,6 +1,7 @@
 """Warnings about a run, in plain words."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,9 @@ from dwell_api.model import Priors
 from dwellctl.detectors.patches import PatchDetector
 from dwellctl.engine.sensing import Sensing
 from dwellctl.engine.stage_record import StageRecord
+from dwellctl.policies.registry import AUTO
 from dwellctl.policies.uniform import Uniform
+from dwellctl.settings import Settings
 
 MANY_UNOBSERVED = 0.25
 #: The brightest thousandth of pure noise stands 3.4 deviations out, and filtered speckle near 4.
@@ -30,6 +33,27 @@ PRIORS_REFUSED = (
     "used its own estimates. Give --prior-mean, --prior-deviation and --noise-variance in the "
     "sensor's units."
 )
+
+
+class Words(NamedTuple):
+    """What the user should act on, and what is only good to know."""
+
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def on_policy(asked: str, running: str, suited: str, reason: str) -> Words:
+    """Why the policy that runs is not the one asked for, or that another suits the sensor."""
+    if asked == AUTO:
+        return Words(notes=(f"auto chose {running}, since {reason}.",))
+    if asked != running:
+        return Words(
+            notes=(f"The run began under the policy {asked}, and went on under {running}.",)
+        )
+    if asked != Settings.policy or asked == suited:
+        return Words()
+    better = (f"{suited} suits this sensor better, since {reason}: use --policy auto.",)
+    return Words(warnings=better) if suited == "olfc-search" else Words(notes=better)
 
 
 def on_spending(sensing: Sensing, records: Sequence[StageRecord]) -> list[str]:

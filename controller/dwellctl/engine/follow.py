@@ -10,9 +10,11 @@ from dwellctl.engine.sensing import Sensing
 from dwellctl.policies.own.adapter import Wish
 
 
-def refit(recorded: Allocation, sensing: Sensing) -> Allocation:
+def refit(recorded: Allocation, sensing: Sensing, run_id: str) -> Allocation:
     """The `recorded` allocation if the budget and the limits allow it; else, cut down to them."""
     description, footprint = sensing.description, sensing.footprint
+    rate = description.limits.pulse_rate_hz
+    recorded = replace(recorded, run_id=run_id, pulse_interval_s=rate and 1 / rate)
     wished = recorded.effort if recorded.pulses is None else recorded.pulses
     if description.radar and recorded.pulses is None:
         wished = DwellFrontEnd(description).to_pulses(recorded)

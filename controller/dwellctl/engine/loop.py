@@ -59,10 +59,13 @@ class Loop:
     ) -> None:
         self.description, self.settings, self.run_id = description, settings, run_id
         footprint = self.footprint = Footprint(description)
-        self._suited, self._reason = suited_policy(description, footprint)
-        wanted = chosen or (self._suited if self._auto else settings.policy)
+        suited, reason = suited_policy(description, footprint)
+        wanted = chosen or (suited if settings.policy == AUTO else settings.policy)
         #: The policy that runs, never "auto".
         self.policy_name = name_of(wanted)
+        self._on_policy = advice.on_policy(
+            name_of(settings.policy), self.policy_name, suited, reason
+        )
         make_policy = policy or find_policy(wanted)
         self.script = script
         # A script's allocations already pay the floor.
@@ -105,7 +108,7 @@ class Loop:
             if self.done:
                 raise DwellError("the run has no further stage: take its image")
             if self.script:
-                self.adopt(self._again(self.script(self.stage + 1)))
+                self.adopt(refit(self.script(self.stage + 1), self._sensing, self.run_id))
                 return self._asked()
             plan = self._decide()
             self._pending = self._allocate(plan)
@@ -143,15 +146,13 @@ class Loop:
         return bool(rest)
 
     def check(self, returns: Returns) -> Returns:
-        """Return the form of `returns` to record, or raise `ContractError`. No state changes."""
+        """Return the form of `returns` to record, or raise `ContractError`. Nothing is booked."""
         if returns is not self._checked:
-            self.overfired = None
+            self.overfired, asked = None, self._asked()
             try:
-                self._checked = ReturnsCheck(self.description, self.footprint, self._asked())(
-                    returns
-                )
+                self._checked = ReturnsCheck(self.description, self.footprint, asked)(returns)
             except ContractError:
-                self.overfired = overfired(self.description, self._asked(), returns)
+                self.overfired = overfired(self.description, asked, returns)
                 raise
         assert self._checked is not None
         return self._checked
@@ -176,8 +177,7 @@ class Loop:
 
     def lose(self) -> None:
         """Give up the pending stage, which may have fired: its pulses count as spent."""
-        allocation = self._asked()
-        charged = allocation
+        charged = allocation = self._asked()
         if self.overfired is not None:
             fired = self.footprint.grid(self.overfired.pulses, np.uint32)
             charged = replace(
@@ -240,47 +240,18 @@ class Loop:
             *([advice.CUT_DOWN] if self._cut_down else ()),
             *advice.on_priors(sensing, self.records, self.priors),
             *([advice.PRIORS_REFUSED] if self._priors_refused else ()),
-            *(self._on_policy() if self._ill_suited else ()),
+            *self._on_policy.warnings,
         ]
 
     def notes(self) -> list[str]:
         """What is good to know, and needs no action."""
-        quiet = not self._ill_suited
         single = [advice.NOTHING_TO_ADAPT] if self.footprint.blocks == 1 else []
-        policy = self._on_policy() if quiet else []
-        return [*policy, *single, *self._sensing.notes(), *self.policy.notes()]
-
-    @property
-    def _auto(self) -> bool:
-        return self.settings.policy == AUTO
-
-    @property
-    def _ill_suited(self) -> bool:
-        return self._suited == "olfc-search" and self.settings.policy == Settings.policy
-
-    def _on_policy(self) -> list[str]:
-        name, first = self.policy_name, name_of(self.settings.policy)
-        if self._auto:
-            return [f"auto chose {name}, since {self._reason}."]
-        if name != first:
-            return [f"The run began under the policy {first}, and went on under {name}."]
-        if name != Settings.policy or name == self._suited:
-            return []
-        return [
-            f"{self._suited} suits this sensor better, since {self._reason}: use --policy auto."
-        ]
+        return [*self._on_policy.notes, *single, *self._sensing.notes(), *self.policy.notes()]
 
     def _has_looked(self) -> bool:
         """Whether the first look is whole, so that no target can be waiting unseen."""
         recorded = sum(record.spent for record in self.records if not record.lost)
         return recorded >= self.records[0].asked and not advice.unlit_beams(self._sensing)
-
-    def _again(self, recorded: Allocation) -> Allocation:
-        rate = self.description.limits.pulse_rate_hz
-        interval = None if rate is None else 1 / rate
-        return replace(
-            refit(recorded, self._sensing), run_id=self.run_id, pulse_interval_s=interval
-        )
 
     def _asked(self) -> Allocation:
         if self._pending is None:
