@@ -51,26 +51,24 @@ def _is_lobe(
     distances = np.abs(offsets(np.arange(size), parent.centre[axis], size, wraps))
     distance, width, excess = distances[at], len(set(parent.outline[axis])), means - ground
     # What is too strong for a lobe is another target.
-    others = (scan.looks[line] > 0) & (excess < bound) & (distances <= 1.2 * distance + 1.25)
+    others = (scan.looks[line] > 0) & (excess < bound) & (distances <= 1.5 * distance + 1)
     others[peak.cells[axis]] = others[parent.outline[axis]] = False
-    # Lobes nearer in count too, once clear of the main lobe: they fall as the distance squared.
-    alike = others & (distances >= min(max(distance / 2, 1.5 * width), distance - 1.25))
+    # Lobes nearer and further count too, once clear of the main lobe: they fall as the distance squared.
+    alike = others & (distances >= min(1.5 * width, distance - 1.25))
     if not alike.any():
         return False
-    fall = np.minimum((distances + 0.5) / max(distance, 0.5), 1) ** 2
-    noise_top, surely = (
-        ground * quantile(looks, CLEAR),
-        fall * (means / quantile(looks, 2) - ground),
-    )
-    evident, near = means > noise_top, distance <= _NEAR_WIDTHS * width
-    spills = len(set(parent.cells[axis])) > 1
-    if not (near and spills) and np.count_nonzero(evident & others) < max(others.sum() / 3, 3):
-        # A few peaks on a quiet line are targets, but for mirror images that a beam could make.
-        evident &= (np.abs(distances - distance) < 1) & (surely < _UNEVEN / 2 * peak.excess)
-        evident &= near or spills
-        excess = np.minimum(means, noise_top) - ground
-    usual = np.average((fall * excess)[alike], weights=looks[alike])
-    lobes = _UNEVEN * max(usual, surely[evident & alike].max(initial=0))
+    fall = ((distances + 0.5) / (distance + 0.5)) ** 2
+    # Lobes fill their line, with a median of half their height, where other targets leave it quiet.
+    lobes = max(2 * _UNEVEN * float(np.median((fall * excess)[alike])), 0)
+    near, spills = distance <= _NEAR_WIDTHS * width, len(set(parent.cells[axis])) > 1
+    if near or spills:  # A beam could make a mirror image, of about the same strength.
+        surely = means / quantile(looks, 2) - ground
+        mirror = (
+            others & (np.abs(distances - distance) < 1) & (means > ground * quantile(looks, CLEAR))
+        )
+        mirror &= (near and spills) | (surely < _UNEVEN / 2 * peak.excess)
+        mirror &= near | (means >= np.maximum(np.roll(means, 1), np.roll(means, -1)))
+        lobes = max(lobes, _UNEVEN * surely[mirror].max(initial=0))
     if near and (spills or declared):
         lobes = max(lobes, min((declared or _USUAL) * parent.excess, 2 * ground[at]))
     ratio = means[at] / (ground[at] + lobes)

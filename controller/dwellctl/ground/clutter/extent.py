@@ -24,8 +24,9 @@ def find_clutter(raised: Mask, means: Grid, floor: Grid, looks: Grid, wraps: Wra
     long = along_range(along_range(joined, REACH // 2) > REACH, REACH // 2) > 0
     if len(means) > LEAST_REACH:  # What falls away from the first bin may be of any length.
         near = np.logical_and.accumulate(joined)
-        near &= near[LEAST_REACH] & (DISTINCT * means[0] > means[2])
-        long, strong = long | near, strong & ~near
+        near &= near[LEAST_REACH] | (floor[0] > DISTINCT * floor[LEAST_REACH])
+        near &= DISTINCT * means[0] > means[2]
+        long, strong = long | near, strong & ~(near & (means[0] > means.max(0) / 10))
     rugged = _closed(rugged & joined, wraps, across=3)
     return np.stack(
         [_closed(rugged | long, wraps, across=1) & ~strong, rugged, strong, raised & few]
@@ -46,11 +47,11 @@ def survey(chosen: Mask, means: Grid, level: Grid, looks: Grid, wraps: Wraps) ->
         own &= (apart == 0) | (excess[at] * apart**2 > lobe[line])
     crowd, power = np.bincount(region[tops], own)[region] >= _CROWD, excess[cells].clip(0)
     # A strong target's cells within 10 dB lie close to its top, and hold half of its region's
-    # power, or an eighth, if it towers 30 dB over the region.
+    # power, or an eighth, if it towers over a region that fades into the floor.
     top = np.where(crowd, basin, region)
     body, far = power > power[top] / 10, np.abs(cells[0] - cells[0][top]) > REACH // 2
     size, logs = np.bincount(region)[region], np.log(means[cells] / level[cells])
-    towers = logs[top] - np.bincount(region, logs)[region] / size > np.log(1000)
+    towers = logs[top] > 2.5 * np.bincount(region, logs)[region] / size
     share = np.bincount(top, power * body)[top] / np.bincount(region, power + 1e-30)[region]
     strong = (share > np.where(towers, 1 / 8, 1 / 2)) & (size > REACH)
     strong &= (np.bincount(top, body & far)[top] == 0) & (power > _STRONG * level[cells])[top]

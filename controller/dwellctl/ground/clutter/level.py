@@ -12,7 +12,7 @@ from dwellctl.ground.clutter.gamma import DISTINCT, SURE, quantile
 #: The bins on each side of a running median. A return that is longer than this is clutter.
 REACH = 24
 #: With fewer cells than this, one target could fill a ring.
-_LEAST_RING = 8
+LEAST_RING = 8
 #: Rings are pooled up to about this many cells, at which CFAR loses under 0.1 dB at 8 pulses.
 _POOLED_CELLS = 128
 #: The floor starts from a ring's lowest tenth, and so holds until clutter fills nine tenths. These
@@ -29,7 +29,7 @@ def ring_floor(means: Grid, looks: Grid, lit: Mask) -> tuple[Grid, Grid]:
     Their mean is by looks, which adaptive counts do not bias.
     """
     shape, cells = means.shape, int(lit.any(0).sum())
-    rings = len(means) if cells >= _LEAST_RING else 1
+    rings = len(means) if cells >= LEAST_RING else 1
     means, looks, lit = means.reshape(rings, -1), looks.reshape(rings, -1), lit.reshape(rings, -1)
     ordered = np.sort(np.where(lit, means / quantile(looks, _LOW_SIGMAS), np.inf))
     floor = ordered[np.arange(rings), (_LOW_SHARE * lit.sum(1)).astype(int)]

@@ -11,13 +11,22 @@ from dwellctl.grids import Echoes, Grid
 from dwellctl.ground.clutter.cells import Wraps, along_range
 from dwellctl.ground.clutter.extent import find_clutter, survey
 from dwellctl.ground.clutter.gamma import DISTINCT, quantile, sigmas_over
-from dwellctl.ground.clutter.level import LEAST_REACH, REACH, departs, ring_floor, running_median
+from dwellctl.ground.clutter.level import (
+    LEAST_REACH,
+    LEAST_RING,
+    REACH,
+    departs,
+    ring_floor,
+    running_median,
+)
 from dwellctl.ground.clutter.spread import around, rise, roughness
 
 #: A cell is raised if it is this many sigmas over its level, and distinct from it.
 _RAISED = 2.5
 #: Clutter fades over some bins at its ends, where a level is good to no better than 1 dB.
 _EDGE = np.float32(0.23**2)
+#: So few beams can't tell rough ground from a row of reflectors, and list what is 15 dB up.
+_NARROW = 0.8
 #: The faintest return, over the brightest, that is told from 0.
 _FAINTEST = 1e-18
 
@@ -117,6 +126,8 @@ def _estimate(means: Grid, looks: Grid, lit: Mask, wraps: Wraps) -> tuple[Grid, 
     for kind in (clutter, clear):
         if kind.any():
             rough += kind * roughness(typical / level, speckle, kind & judged, wraps)
+    if means[0].size < LEAST_RING:
+        rough = rough.clip(max=_NARROW)
     if (kinds := np.int8(2) * clutter + faint).any():
         ends = np.diff(kinds, axis=0, prepend=kinds[:1]) != 0
         rough = np.maximum(rough, _EDGE * (along_range(ends, REACH // 2) > 0))

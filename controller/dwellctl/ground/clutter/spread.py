@@ -41,17 +41,18 @@ def roughness(ratios: Grid, speckle: Any, members: Mask, wraps: Wraps) -> Grid |
     """The variance of the `members` around each cell beyond their `speckle`; 0 if none shows.
 
     Only what lies over the median is measured, since only that side raises false alarms. No cell
-    counts as more than clear of the rest, so that a few targets widen nothing.
+    counts as more than clear of the rest, going at first by the lower side, where no target lies.
     """
-    squares, most = 2 * np.square(np.maximum(rise(ratios), 0)), 2 * CLEAR**2
+    rises = rise(ratios)
+    squares, most = 2 * np.square(np.maximum(rises, 0)), 2 * CLEAR**2
     # Under speckle alone, each cell's surplus has a variance of 5.
     surplus, count = (np.minimum(squares / speckle, most) - 1) * members, around(members, wraps) + 1
     # What the whole scan shows, by a twentieth or more, needs little proof in any one place.
     widely = surplus.sum() > SURE * np.sqrt(5 * members.sum()) + members.sum() / 20
     if not (shown := around(surplus, wraps) > (1 if widely else SURE) * np.sqrt(5 * count)).any():
         return 0.0
-    rough: Any = np.inf
-    for _ in range(3):
+    rough = around(4 * np.square(np.minimum(rises, 0)) * members, wraps).clip(0) / count
+    for _ in range(2):
         clipped = np.minimum(squares, most * (speckle + rough))
         rough = around((clipped - speckle) * members, wraps).clip(0) / count
     return np.asarray(rough * shown)
