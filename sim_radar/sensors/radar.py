@@ -30,6 +30,7 @@ from dwellctl.imaging.template import check_template
 from sim_radar.sensors.conditions import Conditions
 from sim_radar.sensors.noise import TARGET_MODELS, Noise, check_seed, stage_generator
 from sim_radar.sensors.tally import Tally
+from sim_radar.sensors.trains import Interference
 
 if TYPE_CHECKING:
     from dwell_api.sensor_server import SensorServer
@@ -152,6 +153,7 @@ class SimulatedRadar(Radar):
         background: Floats | float | None = None,
         models: Mapping[str, Mask] | None = None,
         scatter: bool = True,
+        interference: Interference | None = None,
         fire_fraction: float = 1.0,
         real_time: bool = False,
         georeference: Georeference | None = None,
@@ -166,7 +168,8 @@ class SimulatedRadar(Radar):
         `background`, one number or a map, is the part of that which is noise or clutter, and so
         Swerling II; the rest is a target's. By default it is the scene's median, or 0 if there is
         receiver noise. `models` marks cells whose targets follow another model than `noise`.
-        Without `scatter` it sends the same means, and no deviations or correlations.
+        Without `scatter` it sends the same means, and no deviations or correlations. With
+        `interference` it does so too, as a radar that cuts nothing before it averages.
         """
         self._conditions, self._noise = conditions or Conditions(), noise or Noise()
         self._scene = np.ascontiguousarray(self._conditions.seen(scene, check_seed(seed)))
@@ -184,7 +187,8 @@ class SimulatedRadar(Radar):
             (replace(self._noise, model=model, level=None), self._as_grid(mask, bool))
             for model, mask in (models or {}).items()
         ]
-        self._scatter, self._background = scatter, self._find_background(background)
+        self._scatter, self._interference = scatter and not interference, interference
+        self._background = self._find_background(background)
         description = Description(
             shape=self._scene.shape,
             kinds=kinds,
@@ -214,6 +218,11 @@ class SimulatedRadar(Radar):
             rows[:, own] = self._draw(
                 noise, allocation.stage, cells[own], pulses[own], rng.spawn(1)[0]
             )
+        if self._interference:
+            limits, (row, column) = self.description.limits, divmod(cells, self._scene.shape[-1])
+            beams = row // limits.beam[0] * self._scene.shape[-1] + column // limits.beam[1]
+            rows[0] += self._interference.draw(pulses, beams, rng)
+            rows[0] = rows[0].clip(max=limits.saturation or np.inf)
         return rows
 
     def _draw(

@@ -10,7 +10,7 @@ from dwell_api.model import MAX_AXIS_VALUES
 from dwellctl.cli.config import read_toml, unknown_key
 
 #: The scenarios that ship with the simulator. The first is the default.
-BUILT_IN = ("coastal", "benchmark", "falling-clutter", "noise")
+BUILT_IN = ("coastal", "benchmark", "falling-clutter", "noise", "estuary")
 FLUCTUATIONS = ("steady", "swerling1", "swerling2", "swerling3", "swerling4")
 _MOST_CELLS = 2**24
 
@@ -75,13 +75,43 @@ class ScanKeys:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ClutterKeys:
+class ExtentKeys:
+    """Where a patch of clutter, land or rain lies."""
+
+    range_m: Span | None = field(default=None, metadata=_span(0, 1e9))
+    azimuth_deg: Span | None = field(default=None, metadata=_span(-360, 360))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClutterKeys(ExtentKeys):
     """A table [[clutter]]."""
 
     cnr_db: float = _number(30, -100, 100)
     exponent: float = _number(3, 0, 10)
-    range_m: Span | None = field(default=None, metadata=_span(0, 1e9))
-    azimuth_deg: Span | None = field(default=None, metadata=_span(-360, 360))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LandKeys(ExtentKeys):
+    """A table [[land]]."""
+
+    cnr_db: float = _number(25, -100, 100)
+    spread_db: float = _number(8, 0, 20)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RainKeys(ExtentKeys):
+    """A table [[rain]]."""
+
+    cnr_db: float = _number(15, -100, 100)
+
+
+@dataclass(frozen=True, kw_only=True)
+class InterferenceKeys:
+    """The table [interference]."""
+
+    inr_db: float = _number(25, -100, 100)
+    sample_chance: float = _number(0, 0, 1)
+    pulse_chance: float = _number(0, 0, 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,6 +136,9 @@ class Scenario:
     scan: ScanKeys
     clutter: tuple[ClutterKeys, ...]
     targets: tuple[TargetKeys, ...]
+    land: tuple[LandKeys, ...] = ()
+    rain: tuple[RainKeys, ...] = ()
+    interference: InterferenceKeys = field(default_factory=InterferenceKeys)
 
 
 def read_scenario(source: str | Path | None = None) -> Scenario:
@@ -130,6 +163,7 @@ def read_scenario(source: str | Path | None = None) -> Scenario:
 
 def _scenario(name: str, tables: dict[str, Any]) -> Scenario:
     kinds = {"radar": RadarKeys, "scan": ScanKeys, "clutter": ClutterKeys, "target": TargetKeys}
+    kinds |= {"land": LandKeys, "rain": RainKeys, "interference": InterferenceKeys}
     for key in tables.keys() - kinds:
         homes = [f"[{home}]" for home, kind in kinds.items() if hasattr(kind, key)]
         raise InputError(
@@ -149,6 +183,9 @@ def _scenario(name: str, tables: dict[str, Any]) -> Scenario:
         scan=_table(ScanKeys, tables.get("scan", {}), "[scan]"),
         clutter=several("clutter", ClutterKeys),
         targets=several("target", TargetKeys),
+        land=several("land", LandKeys),
+        rain=several("rain", RainKeys),
+        interference=_table(InterferenceKeys, tables.get("interference", {}), "[interference]"),
     )
     _check_together(scenario)
     return scenario

@@ -9,12 +9,13 @@ import numpy as np
 
 from dwell_api.model import Axis, Floats, Limits, Mask
 from sim_radar.scenes.search.scenario import (
-    ClutterKeys,
+    ExtentKeys,
     RadarKeys,
     Scenario,
     TargetKeys,
     read_scenario,
 )
+from sim_radar.sensors.trains import Interference
 
 _LIGHT_M_S, _BOLTZMANN_J_K, _REFERENCE_K = 299_792_458.0, 1.380649e-23, 290.0
 #: The half-power width of sinc^2, and the height of its first sidelobe.
@@ -23,6 +24,8 @@ _SINC_WIDTH, _SINC_SIDELOBE = 0.886, 0.0472
 _OVERLAP = 1.4
 #: Targets that are placed at random lie so many beams apart, if there is room.
 _BEAMS_APART = 3
+#: Rain fades over this many range bins and columns, as the deviations of a Gaussian blur.
+_RAIN_EDGE = (4, 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +57,7 @@ class SearchScene:
         axes: Range and azimuth.
         limits: The beam, and the radar's timing.
         targets: In the scenario's order.
+        interference: Other radars, if there are any.
     """
 
     name: str
@@ -63,10 +67,11 @@ class SearchScene:
     axes: tuple[Axis, Axis]
     limits: Limits
     targets: tuple[Target, ...]
+    interference: Interference | None = None
 
     def radar_arguments(self) -> dict[str, Any]:
         """The keyword arguments that make a `SimulatedRadar` of it."""
-        names = ("background", "models", "axes", "limits")
+        names = ("background", "models", "axes", "limits", "interference")
         return {"scene": self.values} | {name: getattr(self, name) for name in names}
 
 
@@ -82,10 +87,7 @@ def build_scene(scenario: Scenario, rng: np.random.Generator) -> SearchScene:
     azimuths = np.linspace(*scan.azimuth_deg, scan.beams * scan.cells_per_beam)
     spacing = float(np.ptp(scan.azimuth_deg)) / max(len(azimuths) - 1, 1)
     beamwidth = _OVERLAP * spacing if radar.beamwidth_deg is None else radar.beamwidth_deg
-    cnr = np.zeros((len(ranges), len(azimuths)))
-    for clutter in scenario.clutter:
-        cnr += _clutter_over_noise(clutter, ranges, azimuths)
-    background = noise_power(radar) * (1 + cnr)
+    background = noise_power(radar) * (1 + _clutter_over_noise(scenario, ranges, azimuths, rng))
 
     echoes: dict[str | None, Floats] = {}
     targets = []
@@ -116,6 +118,7 @@ def build_scene(scenario: Scenario, rng: np.random.Generator) -> SearchScene:
             beam_move_s=float(radar.beam_move_s) or None,
         ),
         targets=tuple(targets),
+        interference=_interference(scenario),
     )
 
 
@@ -155,12 +158,34 @@ def _response(offsets: Floats, width: float, sidelobe_db: float, ways: int) -> F
     return np.asarray(scale * np.sinc(nulls) ** (2 * ways))
 
 
-def _clutter_over_noise(clutter: ClutterKeys, ranges: Floats, azimuths: Floats) -> Floats:
-    near, far = clutter.range_m or (0, math.inf)
-    left, right = clutter.azimuth_deg or (0, 360)
-    fall = (max(near, ranges[0]) / ranges) ** clutter.exponent
-    profile = np.where((near <= ranges) & (ranges <= far), _linear(clutter.cnr_db) * fall, 0)
-    return np.where((azimuths - left) % 360 <= right - left, profile[:, None], 0.0)
+def _clutter_over_noise(
+    scenario: Scenario, ranges: Floats, azimuths: Floats, rng: np.random.Generator
+) -> Floats:
+    def inside(extent: ExtentKeys) -> Floats:
+        near, far = extent.range_m or (0, math.inf)
+        left, right = extent.azimuth_deg or (0, 360)
+        sector = (azimuths - left) % 360 <= right - left
+        return np.outer((near <= ranges) & (ranges <= far), sector).astype(float)
+
+    cnr = np.zeros((len(ranges), len(azimuths)))
+    for clutter in scenario.clutter:
+        fall = (max((clutter.range_m or (0,))[0], ranges[0]) / ranges) ** clutter.exponent
+        cnr += inside(clutter) * (_linear(clutter.cnr_db) * fall[:, None])
+    for land in scenario.land:
+        cnr += inside(land) * 10 ** (rng.normal(land.cnr_db, land.spread_db, cnr.shape) / 10)
+    for rain in scenario.rain:
+        from scipy.ndimage import gaussian_filter
+
+        cnr += _linear(rain.cnr_db) * gaussian_filter(inside(rain), _RAIN_EDGE)
+    return cnr
+
+
+def _interference(scenario: Scenario) -> Interference | None:
+    keys = scenario.interference
+    if not (keys.sample_chance or keys.pulse_chance):
+        return None
+    power = noise_power(scenario.radar) * _linear(keys.inr_db)
+    return Interference(power, keys.sample_chance, keys.pulse_chance)
 
 
 def _random_cells(

@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 
 from dwell_api.errors import InputError
+from dwellctl.engine.loop import Loop
+from dwellctl.settings import Settings
 from sim_radar.scenes.search import BUILT_IN, load_scenario
+from sim_radar.sensors.radar import SimulatedRadar
 
 RADAR = """
 [radar]
@@ -91,3 +94,25 @@ def test_each_built_in_scenario_loads(name):
 def test_a_mistake_is_named_with_its_file(load, text, cause):
     with pytest.raises(InputError, match=f"mine.toml: .*{cause}"):
         load(text)
+
+
+def test_land_is_rough_and_rain_is_smooth(load):
+    land = "[[land]]\ncnr_db = 40\nspread_db = 6\nazimuth_deg = [0, 99]\n"
+    rain = "[[rain]]\ncnr_db = 20\nazimuth_deg = [200, 299]\n"
+    over_noise = 10 * np.log10(load(RADAR + land + rain).background / load(RADAR).background)
+    assert (over_noise[:, :100].mean(), over_noise[:, :100].std()) == pytest.approx((40, 6), 0.1)
+    assert over_noise[:, 210:290] == pytest.approx(20, abs=0.1)
+    assert 3 < over_noise[0, 199] < 17
+    assert not over_noise[:, 110:190].any()
+
+
+@pytest.mark.parametrize(("key", "whole_beams"), [("sample_chance", False), ("pulse_chance", True)])
+def test_interference_hits_samples_or_whole_pulses(load, key, whole_beams):
+    scene = load(RADAR + f"[interference]\ninr_db = 80\n{key} = 0.05")
+    radar = SimulatedRadar(**scene.radar_arguments())
+    loop = Loop(radar.description, Settings(policy="uniform", pulses=4, stages=1))
+    returns = radar.acquire(loop.ask())
+    hit = returns.means > 100 * scene.values
+    assert returns.deviations is None
+    assert hit.mean() == pytest.approx(1 - 0.95**4, rel=0.3)
+    assert (hit.all(0) == hit.any(0)).all() == whole_beams
