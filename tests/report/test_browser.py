@@ -17,6 +17,7 @@ from tests.report import browser as chromium
 from tests.report.browser import NAME, pictures, point_at, reading, wait_for
 from tests.report.recordings import FIELD, Scanner, gaussian_sensor, record_run
 
+pytestmark = pytest.mark.slow
 browser, visit = chromium.browser, chromium.visit
 TRUTH = Truth.of(FIELD.values, FIELD.targets)
 
@@ -219,3 +220,19 @@ def test_a_line_has_its_axis_even_if_that_wraps(visit, tmp_path):
     page = visit(tmp_path / "report.html", "0:1")
     expect(page.locator("#image .across b")).to_have_text(f"{NAME[:40]} (deg)")
     expect(page.locator("#image .across span")).to_contain_text(["270", "350", "10", "70"])
+
+
+def test_clutter_and_despeckling_are_offered_where_they_apply(visit, tanks, tmp_path):
+    radar = Scanner()
+    radar.power[150:, :10] = 1000
+    write_report(record_run(tmp_path / "run", radar, policy="auto", pulses=8), tmp_path / "r.html")
+    for path, key, offered, absent in (
+        (tmp_path / "r.html", "c", "#clutter", "#despeckled"),
+        (tanks[0], "s", "#despeckled", "#clutter"),
+    ):
+        page = visit(path, "0:5")
+        expect(page.locator(offered)).to_be_visible()
+        expect(page.locator(absent)).to_be_hidden()
+        before = pictures(page)[0]
+        page.keyboard.press(key)
+        assert any(pictures(page)[0] != before for _ in range(200))

@@ -24,6 +24,7 @@ class Geometry:
         uniform: Gives the uniform run of so much a cell, if a gain over it means anything.
         points: Whether targets are single cells, which a mean over a block would hide.
         searches: Whether the grid is beams by range bins, with targets that span tens of dB.
+        speckled: Whether its image is worth despeckling.
         unused: The settings that mean nothing to it, unless they are given.
     """
 
@@ -36,6 +37,7 @@ class Geometry:
     uniform: Callable[[Loop, float], UniformBaseline | None]
     points: bool
     searches: bool = False
+    speckled: bool = False
     unused: tuple[str, ...] = ()
 
 
@@ -50,6 +52,7 @@ IMAGING = Geometry(
     ),
     uniform=lambda _, pulses: UniformBaseline(pulses),
     points=False,
+    speckled=True,
 )
 SEARCH = replace(
     IMAGING,
@@ -57,6 +60,7 @@ SEARCH = replace(
     uniform=lambda *_: None,
     points=True,
     searches=True,
+    speckled=False,
     unused=("template", "loss", "effort_function", "nu"),
 )
 NON_RADAR = Geometry(

@@ -7,7 +7,9 @@ import numpy as np
 from dwell_api.errors import InputError
 from dwell_api.model import Allocation, Description, Priors, Returns
 from dwellctl.detectors.detection import Detection
+from dwellctl.imaging.despeckle import despeckle
 from dwellctl.imaging.score import Score
+from dwellctl.report.clutter import blindness
 from dwellctl.report.geometry import Geometry, geometry_of
 from dwellctl.report.rasters import Allowance, Array, Layer, Packed, busiest_tiles, tiles_under
 from dwellctl.report.truth import Truth, UniformBaseline
@@ -115,6 +117,10 @@ class Recorder:
         if self._lit:
             layers = self._layers()
             layers["image"] = replace(layers["image"], levels=FINAL_LEVELS)
+            if self._geometry.speckled:
+                layers["despeckled"] = Layer(
+                    lambda: np.atleast_2d(despeckle(loop.image(), loop.pulses()))
+                )
             tiles = _tiles(self._total(), detections or [])
             frames.append(
                 allowance.pack(
@@ -155,7 +161,8 @@ class Recorder:
                 unobserved[np.atleast_2d(loop.description.no_data)] = False
             return unobserved
 
-        return {
+        shading = {"clutter": Layer(lambda: blindness(loop), levels=17, even=True)}
+        return (shading if self._geometry.searches else {}) | {
             "image": Layer(lambda: np.atleast_2d(loop.image()), peak=peak),
             "pulses": Layer(lambda: self._spent, levels=127, peak=peak),
             "total": Layer(self._total, levels=127, peak=peak),

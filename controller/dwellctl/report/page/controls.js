@@ -55,6 +55,8 @@ class Viewer {
       p: actions.play,
       d: () => document.querySelector("input[name=scale]:not(:checked)").click(),
       f: () => byId("filled").click(),
+      c: () => byId("clutter").click(),
+      s: () => byId("despeckled").click(),
       b: () => byId("boxes").click(),
       n: () => this.showDetection(this.detection + 1),
       r: () => this.chooseRun((this.run + 1) % this.data.runs.length),
@@ -137,15 +139,17 @@ class Viewer {
     const [kind, index] = byId("against").value.split(":");
     const reference = { run: data.runs[index]?.frames.at(-1), reference: data.references[index] }[kind];
     const layer = chosen("amount");
-    const wanted = [frame.image, frame[layer], frame.probability, byId("filled").checked && frame.filled, reference?.image];
-    const [image, pulses, probability, filled, other] = await Promise.all(wanted.map((grid) => Raster.load(grid || null)));
+    const ticked = (name, layers = frame) => byId(name).checked && layers[name];
+    const picture = (layers) => ticked("despeckled", layers) || layers.image;
+    const wanted = [picture(frame), frame[layer], frame.probability, ticked("filled"), ticked("clutter"), reference && picture(reference)];
+    const [image, pulses, probability, filled, clutter, other] = await Promise.all(wanted.map((grid) => Raster.load(grid || null)));
     if (request !== this.requests) return;
 
     const scale = chosen("scale");
     const limits = this.typedLimits[scale] ?? data.limits[scale];
     const boxes = byId("boxes").checked && this.atLastStage ? data.runs[this.run].boxes : [];
     const wipe = byId("wipe").value / 100;
-    this.panels[0].show({ raster: image, scale: new Scale("grey", scale, ...limits), filled, other, wipe, boxes });
+    this.panels[0].show({ raster: image, scale: new Scale("grey", scale, ...limits), filled, clutter, other, wipe, boxes });
     this.panels[1].show({ raster: pulses, scale: this.pulseScale(layer), digits: 2 });
     this.panels[2].show({ raster: probability, scale: new Scale("sea", "linear", 0, 1) });
 
@@ -157,8 +161,9 @@ class Viewer {
     byId("image").classList.toggle("wiping", Boolean(other));
     byId("image").style.setProperty("--wipe", `${100 * wipe}%`);
     const named = (name, raster) => (other && other.step !== image.step && raster.step > 1 ? `${name} (at 1/${raster.step})` : name);
-    byId("left-name").textContent = named(byId("against").selectedOptions[0].textContent, other);
-    byId("right-name").textContent = named(data.runs[this.run].label, image);
+    const smoothed = (layers) => (ticked("despeckled", layers) ? ", despeckled" : "");
+    byId("left-name").textContent = named(byId("against").selectedOptions[0].textContent + smoothed(reference ?? {}), other);
+    byId("right-name").textContent = named(data.runs[this.run].label + smoothed(frame), image);
     for (const row of all("[data-action=stage]")) row.setAttribute("aria-current", Number(row.dataset.value) === stage);
     this.draw();
     byId("viewer").dataset.showing = `${this.run}:${stage}`;

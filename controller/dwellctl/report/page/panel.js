@@ -1,7 +1,7 @@
 // One picture with its colour bar and the value under the cursor. A line of cells is plotted.
 
 const INK = { box: "#ffd23f", cursor: "#4de1ff", axis: "#aab3c0", rule: "#ffffff1f", ground: "#14171d" };
-const LINE_INK = { grey: "#e8ecf2", heat: "#faaa34", sea: "#58c286" };
+const LINE_INK = { grey: "#e8ecf2", heat: "#faaa34", sea: "#58c286", filled: "#286eeb80", clutter: "#e13c3280" };
 
 class Panel {
   constructor(figure, view) {
@@ -10,7 +10,7 @@ class Panel {
     new ResizeObserver(view.changed).observe(this.canvas);
   }
 
-  /** `content` has a raster (or none) and its scale; perhaps `filled`, `other`, `wipe` and `boxes`. */
+  /** `content` has a raster (or none) and its scale; perhaps `filled`, `clutter`, `other`, `wipe` and `boxes`. */
   show(content) {
     this.content = content;
     const { raster, scale } = content;
@@ -39,7 +39,7 @@ class Panel {
     if (!content.raster) return;
     const plot = (view.line ? this.plotLine : this.plotGrid).bind(this, pen, place);
     plot(content.raster, content.scale);
-    if (content.filled) plot(content.filled, new Scale("filled", "linear", 0, 1));
+    for (const name in OVERLAYS) if (content[name]) plot(content[name], new Scale(name, "linear", 0, 1));
     if (content.other) {
       pen.save();
       pen.beginPath();
@@ -71,7 +71,7 @@ class Panel {
     pen.imageSmoothingQuality = "high";
     pen.imageSmoothingEnabled = !stretched && pixels * step < 2;
     pen.save();
-    if (scale.map === "filled") {
+    if (scale.map in OVERLAYS) {
       // This layer is translucent, so the overview must not show through its tiles.
       pen.beginPath();
       for (const box of [whole, ...shown]) pen.rect(...box);
@@ -87,8 +87,8 @@ class Panel {
   /** Draws, for each pixel across, the span of the values under it, joined to its neighbour's. */
   plotLine(pen, { left, wide, width, height }, raster, scale) {
     const block = wide * raster.step;
-    const filled = scale.map === "filled";
-    pen.fillStyle = filled ? "#286eeb80" : LINE_INK[scale.map];
+    const overlay = scale.map in OVERLAYS;
+    pen.fillStyle = LINE_INK[scale.map];
     let before = NaN;
     for (let x = 0; x < width; x++) {
       const first = Math.max(Math.floor((x - left) / block), 0);
@@ -100,7 +100,7 @@ class Panel {
         if (latest > high) high = latest;
         sum += latest || 0;
       }
-      if (filled) {
+      if (overlay) {
         pen.globalAlpha = sum / (last - first) || 0;
         pen.fillRect(x, 0, 1, height);
         pen.globalAlpha = 1;

@@ -5,7 +5,10 @@ const COLOUR_STOPS = {
   heat: [[4, 4, 14], [58, 22, 104], [150, 42, 118], [226, 84, 72], [250, 170, 52], [255, 250, 205]],
   sea: [[6, 10, 22], [22, 62, 112], [24, 128, 142], [88, 194, 134], [232, 246, 150]],
   filled: [[40, 110, 235], [40, 110, 235]],
+  clutter: [[225, 60, 50], [225, 60, 50]],
 };
+/** The maps that lie over a picture, and their opacity at full scale. */
+const OVERLAYS = { filled: 215, clutter: 130 };
 
 function colourAt(map, position) {
   const stops = COLOUR_STOPS[map];
@@ -130,7 +133,7 @@ class Raster {
     const palette = new Uint8Array(4 * this.values.length);
     this.values.forEach((value, code) => {
       const position = scale.position(value);
-      const opacity = scale.map === "filled" ? 215 * position : 255;
+      const opacity = scale.map in OVERLAYS ? OVERLAYS[scale.map] * position : 255;
       if (code) palette.set([...colourAt(scale.map, position), opacity], 4 * code);
     });
     const colours = new Uint32Array(palette.buffer);
