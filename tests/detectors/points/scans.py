@@ -58,8 +58,11 @@ def listed(scene, pulses=16, seed=0, false_alarm=1e-6, looks=None, change=None, 
     return detector.detect(Echoes(pulses=pulses, sums=sums, **echoes))
 
 
-def search(scene, description=None, seed=0, lose=(), fire=None, **settings):
-    """A whole run, and each stage's pulses. `fire` gives the pulses that fall of those asked."""
+def search(scene, description=None, seed=0, lose=(), fire=None, spoil=None, **settings):
+    """A whole run, and each stage's pulses. `fire` gives the pulses that fall of those asked.
+
+    `spoil` gives what another radar adds to a stage's sums, given the stage from 1.
+    """
     settings = Settings(**{"policy": "olfc-search", "pulses": 8, "seed": seed} | settings)
     loop, stages = Loop(description or radar(scene.shape), settings), []
     rng = np.random.default_rng(seed)
@@ -69,7 +72,8 @@ def search(scene, description=None, seed=0, lose=(), fire=None, **settings):
         if loop.stage + 1 in lose:
             loop.lose()
         else:
-            means = scene * rng.standard_gamma(pulses) / np.maximum(pulses, 1)
+            sums = scene * rng.standard_gamma(pulses) + (spoil(loop.stage + 1) if spoil else 0)
+            means = sums * (pulses > 0) / np.maximum(pulses, 1)
             loop.tell(Returns(means=means, pulses=pulses))
     return loop, np.array(stages)
 

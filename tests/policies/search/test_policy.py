@@ -26,6 +26,7 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
+@pytest.mark.slow
 def test_the_benchmark_at_8_pulses():
     result = study("benchmark", 8, 100)
     assert result.listed[result.snr_db >= 10].mean() >= 0.98
@@ -34,15 +35,34 @@ def test_the_benchmark_at_8_pulses():
     assert result.false_per_scan <= 0.1
 
 
+@pytest.mark.slow
 def test_the_benchmark_at_32_pulses():
     result = study("benchmark", 32, 60)
     assert rms(result.error_db[result.snr_db >= 10]) <= 0.35
 
 
+@pytest.mark.slow
 def test_falling_clutter_under_a_wide_beam():
     result = study("falling-clutter", 16, 30)
     assert result.listed >= 0.97
     assert result.false_per_scan <= 0.2
+
+
+@pytest.mark.slow
+def test_many_targets_do_not_starve_the_search_for_weak_ones():
+    result = study("coastal", 8, 150)
+    assert result.listed[result.snr_db < 10].mean() >= 0.96  # An even scan's share, by theory.
+
+
+def test_land_draws_no_more_pulses_than_the_sea():
+    shares = []
+    for seed in range(5):
+        land = 10 ** np.random.default_rng(seed).normal(2.5, 0.8, (128, 48))
+        scene = within(np.s_[70:, :16], land)
+        scene[[30, 100], [25, 40]] = 20
+        pulses = search(scene, seed=seed, pulses=16)[0].pulses()[0]
+        shares.append(pulses[:16].mean() / np.delete(pulses, [25, 40])[16:].mean())
+    assert np.median(shares) < 1.25
 
 
 @pytest.mark.parametrize("snr_db", [20, 30])

@@ -53,7 +53,7 @@ def _is_lobe(
     # What is too strong for a lobe is another target.
     others = (scan.looks[line] > 0) & (excess < bound) & (distances <= 1.5 * distance + 1)
     others[peak.cells[axis]] = others[parent.outline[axis]] = False
-    # Lobes nearer and further count too, once clear of the main lobe: they fall as the distance squared.
+    # Lobes nearer and further count too, once clear of the main lobe. They fall as 1 / distance^2.
     alike = others & (distances >= min(1.5 * width, distance - 1.25))
     if not alike.any():
         return False
