@@ -1,7 +1,7 @@
 """A folder of scenes with known targets, as `study sar` reads it."""
 
 import csv
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from dwell_api.errors import InputError
@@ -9,6 +9,7 @@ from dwell_api.model import Floats
 from dwellctl.files.options import ReadOptions
 from dwellctl.files.read import read_mask, read_prior_map, read_scene, read_template
 from dwellctl.settings import Settings, parse_size
+from sim_radar.sensors.conditions import Conditions
 from sim_radar.studies.sar import SarStudy
 
 INDEX = "index.csv"
@@ -25,7 +26,7 @@ class FiledScene:
     Attributes:
         template, target_size: The scene's own look, for the runs that name none.
         prior_map: The scene's own map, for the runs that name none.
-        runs, seed, lists: As in `SarStudy`.
+        runs, seed, lists, despeckled, conditions: As in `SarStudy`.
     """
 
     name: str
@@ -38,6 +39,8 @@ class FiledScene:
     runs: tuple[Settings, ...] = ()
     seed: int = 0
     lists: bool = False
+    despeckled: bool = False
+    conditions: Conditions = field(default_factory=Conditions)
     trials_a_job: int = 12
 
     def read(self) -> SarStudy:
@@ -68,6 +71,8 @@ class FiledScene:
             runs=runs,
             seed=self.seed,
             lists=self.lists,
+            despeckled=self.despeckled,
+            conditions=self.conditions,
         )
 
     def run_trials(self, first: int, stop: int) -> Floats:

@@ -1,7 +1,7 @@
 """Trials of the simulated radar on a scene with known targets."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -11,8 +11,10 @@ from dwell_api.errors import InputError
 from dwell_api.model import Counts, Floats, Mask
 from dwellctl.detectors.detection import Detection
 from dwellctl.engine.loop import Loop
+from dwellctl.imaging.despeckle import despeckle
 from dwellctl.imaging.score import ratio_db, squared_errors
 from dwellctl.settings import DEFAULT_PULSES, Settings
+from sim_radar.sensors.conditions import Conditions
 from sim_radar.sensors.radar import SimulatedRadar
 from sim_radar.studies.gains import Gain, paired_gain
 from sim_radar.studies.oracle import ORACLE, Oracle
@@ -74,6 +76,8 @@ class SarStudy:
         template: The sensor's template.
         targets: True on the targets' cells. Only the score and the oracle see it.
         lists: Whether to list each trial's targets too, which takes longer.
+        despeckled: Whether to score the despeckled image in place of the ML image.
+        conditions: What the radar does to the scene. Each trial draws its own speckle.
     """
 
     scene: Floats
@@ -82,6 +86,8 @@ class SarStudy:
     runs: tuple[Settings, ...]
     seed: int = 0
     lists: bool = False
+    despeckled: bool = False
+    conditions: Conditions = field(default_factory=Conditions)
 
     def __post_init__(self) -> None:
         if not np.any(self.scene[self.targets] > 0):
@@ -95,12 +101,16 @@ class SarStudy:
     def start(self, run: Settings, trial: int) -> tuple[SimulatedRadar, Loop]:
         """The radar and the loop for one trial of `run`."""
         seed = int(np.random.SeedSequence((self.seed, trial)).generate_state(1)[0])
-        radar = SimulatedRadar(self.scene, self.template, seed=seed, scatter=False)
+        radar = SimulatedRadar(
+            self.scene, self.template, seed=seed, scatter=False, conditions=self.conditions
+        )
         run, oracle = replace(run, seed=seed), None
         if run.policy == ORACLE:
             run = replace(run, stages=1, send="pulses")
             budget = (run.pulses or DEFAULT_PULSES) * np.count_nonzero(~np.isnan(self.scene))
-            oracle = partial(Oracle, weights=_oracle_weights(self.scene, self.targets, budget))
+            oracle = partial(
+                Oracle, weights=_oracle_weights(self._truth(seed), self.targets, budget)
+            )
         return radar, Loop(radar.description, run, policy=oracle)
 
     def run_to_end(self, run: Settings, trial: int) -> Loop:
@@ -126,11 +136,17 @@ class SarStudy:
 
         return label(self.targets & np.isfinite(self.scene), np.ones((3,) * self.scene.ndim))[0]
 
+    def _truth(self, seed: int) -> Floats:
+        return self.conditions.seen(self.scene, seed)
+
     def _measure(self, loop: Loop) -> Floats:
         """The figures that `SarResult.from_trials` unpacks."""
-        known = np.isfinite(self.scene)
-        errors = squared_errors(loop.image(), self.scene, known, loop.budget / known.sum())
-        oracle = self.scene[known & self.targets].sum(dtype=np.float64) ** 2 / loop.budget
+        truth, image = self._truth(loop.settings.seed), loop.image()
+        if self.despeckled:
+            image = despeckle(image, loop.pulses())
+        known = np.isfinite(truth)
+        errors = squared_errors(image, truth, known, loop.budget / known.sum())
+        oracle = truth[known & self.targets].sum(dtype=np.float64) ** 2 / loop.budget
         listed = self._match(loop.detections()) if self.lists else (math.nan, math.nan)
         whole = loop.unobserved_fraction(), loop.spent / loop.budget, oracle, *listed
         patches = self._patches[known]

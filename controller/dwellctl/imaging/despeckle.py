@@ -45,7 +45,7 @@ def despeckle(image: Floats, pulses: Counts) -> Grid:
     return smooth
 
 
-def _at_every_scale(means: Grid, looks: Grid) -> Grid:
+def _at_every_scale(means: Floats, looks: Grid) -> Grid:
     if means.size == 1:
         return means
     weights = looks / (1 + _TEXTURE * looks)
@@ -62,7 +62,7 @@ def _at_every_scale(means: Grid, looks: Grid) -> Grid:
     return out
 
 
-def _halve(grid: Grid) -> Grid:
+def _halve(grid: Floats) -> Grid:
     """The sum of each 2 x 2 block."""
     for _axis in range(2):
         pairs = grid[::2].copy()
@@ -71,7 +71,7 @@ def _halve(grid: Grid) -> Grid:
     return np.ascontiguousarray(grid)
 
 
-def _refine(expected: Grid, means: Grid, looks: Grid) -> Grid:
+def _refine(expected: Grid, means: Floats, looks: Grid) -> Grid:
     """Add the detail that each cell's nearest neighbours show, and then its own."""
     weights = looks / (1 + _TEXTURE * looks)
     near_looks = correlate(weights, _NEAR)

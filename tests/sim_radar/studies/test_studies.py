@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from imagecodecs import png_encode
+from imagecodecs import png_decode, png_encode
 from scipy import stats
 
 from dwellctl.model.objective import Model, Objective
@@ -112,6 +112,34 @@ def test_a_sar_study_ranks_the_policies_and_shows_the_cost(capsys, field_files, 
     assert oracle["gain_db"] == pytest.approx(theory, abs=4 * oracle["gain_se_db"])
 
 
+def test_lists_of_pulses_and_stages_give_a_table_and_a_plot(capsys, field_files, tmp_path):
+    words = f"sar {field_files[2]} --policy olfc-swerling,uniform --trials 4"
+    result = study(capsys, f"{words} --pulses 1,16 --stages 2,4")
+    rows = {(row["policy"], row["pulses"], row["stages"]): row for row in result["policies"]}
+    assert len(rows) == 8
+    alone = study(capsys, f"{words} --pulses 16 --stages 2")
+    assert rows["olfc-swerling", 16, 2] == alone["policies"][0]
+    for even in result["even_despeckled"]:
+        ours, raw = (rows[name, even["pulses"], 4] for name in ("olfc-swerling", "uniform"))
+        assert raw["relative_error"] == pytest.approx(even["pulses"] ** -0.5, rel=0.1)
+        assert ours["relative_error"] < even["relative_error"] < raw["relative_error"]
+        assert ours["over_even_despeckled_db"] == ours["gain_db"] - even["gain_db"]
+
+    plot = tmp_path / "plots" / "pulses.png"
+    assert main(["study", *f"{words} --pulses 16,1 --workers 1 --plot {plot}".split()]) == 0
+    assert ["even", "pulses", "100.0%", "25.0%"] in map(
+        str.split, capsys.readouterr().out.split("\n")
+    )
+    assert png_decode(plot.read_bytes()).std() > 10
+
+
+def test_a_study_scores_against_the_scene_as_the_radar_sees_it(capsys, field_files):
+    words = f"sar {field_files[2]} --policy uniform,oracle --falloff-db 10 --fixed-speckle"
+    uniform, oracle = study(capsys, f"{words} --noise-floor-db 0")["policies"]
+    assert uniform["background_db"] == pytest.approx(0, abs=0.3)
+    assert oracle["under_oracle_db"] == pytest.approx(0, abs=0.7)
+
+
 def oracle_pulses(values, targets, budget):
     run = Settings(policy="oracle", pulses=budget / np.isfinite(values).sum())
     study = SarStudy(scene=values, template=None, targets=targets, runs=(run,), seed=0)
@@ -187,6 +215,9 @@ def test_a_flawed_folder_is_named(capsys, folders, tmp_path):
         ("gaussian --cells 100000000", 1, "would not fit in memory"),
         ("sar --scene scene.png", 2, "add --targets"),
         ("sar --targets mask.png", 2, "add --scene"),
+        ("sar --pulses 1,x", 2, "commas"),
+        ("sar --pulses 1,0", 2, "above 0"),
+        ("sar --plot errors.txt", 2, ".png"),
         ("sar --half odd", 2, "folder"),
         ("paper --figures all", 2, "choose from snr"),
     ],
