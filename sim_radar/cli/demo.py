@@ -31,10 +31,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SCENARIO.toml",
         help="show a search radar in place of an imaging one, on this scenario or the built-in one",
     )
-    add(
-        "--template",
-        metavar="F",
-        help=f"an image of one target (default with --scene: {TARGET_SIDE} x {TARGET_SIDE} cells)",
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--template", metavar="F", help="an image of one target")
+    either(
+        "--target-size",
+        type=_size,
+        metavar="ROWSxCOLS",
+        help="a target's size in cells, in place of a template (default with --scene: "
+        f"{TARGET_SIDE} x {TARGET_SIDE})",
     )
     add(
         "--targets",
@@ -67,6 +71,12 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _size(text: str) -> tuple[int, int]:
+    from dwellctl.settings import parse_size
+
+    return parse_size(text)
+
+
 def _interrupt() -> None:
     raise KeyboardInterrupt
 
@@ -82,6 +92,8 @@ def _choose(args: argparse.Namespace) -> Demo:
     ):
         fix = "add --scene" if imaging else "leave them out of a search"
         raise UsageError(f"--template, --targets and the options for reading are for a file: {fix}")
+    if args.target_size and not imaging:
+        raise UsageError("a search's targets are points: leave out --target-size")
     usual = IMAGING_PULSES if imaging else SEARCH_PULSES
     try:
         settings = Settings(pulses=usual if args.pulses is None else args.pulses, seed=args.seed)
@@ -98,22 +110,26 @@ def _read_scene(args: argparse.Namespace) -> tuple[Truth, Floats]:
 
     from dwellctl.cli.progress import say
     from dwellctl.files.read import read_mask, read_scene, read_template
-    from dwellctl.imaging.template import check_template
+    from dwellctl.imaging.template import check_template, oval_template
     from dwellctl.report.truth import Truth
     from sim_radar.scenes.tank_field import tank_field
 
     if args.scene is None:
         field = tank_field()
-        return Truth.of(field.values, field.targets), field.template
+        truth = Truth.of(field.values, field.targets)
+        size = args.target_size
+        return truth, oval_template(size, field.values.shape) if size else field.template
     scene = read_scene(args.scene, read_options(args))
     targets = read_mask(args.targets, scene=scene) if args.targets else None
     if args.template:
         template = read_template(args.template)
         check_template(template, scene.values.shape)
+    elif args.target_size:
+        template = oval_template(args.target_size, scene.values.shape)
     else:
         template = np.ones([min(TARGET_SIDE, size) for size in scene.values.shape], np.float32)
         say(
-            f"no --template, so targets are taken to be {template.shape[0]} x {template.shape[1]} "
-            "cells; 'dwellctl template' cuts a better one from an image"
+            f"targets are taken to be {template.shape[0]} x {template.shape[1]} cells. Far larger "
+            "ones will be missed: give --target-size or --template"
         )
     return Truth.of(scene.values, targets), template

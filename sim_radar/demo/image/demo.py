@@ -10,13 +10,15 @@ import numpy as np
 
 from dwell_api.model import Floats
 from dwellctl.cli.progress import say
+from dwellctl.imaging.despeckle import despeckle
 from dwellctl.imaging.score import Score
 from dwellctl.report import write_comparison
 from dwellctl.report.truth import Truth, UniformBaseline
 from dwellctl.report.wording import decibels, percent, unobserved
 from dwellctl.settings import Settings
-from sim_radar.demo.image.figure import draw_figure
+from sim_radar.demo.image.figure import Panel, draw_figure
 from sim_radar.demo.pipeline import FIGURE, REPORT, Demo, Figures, Outcome
+from sim_radar.studies.budgets import EVEN_DESPECKLED
 from sim_radar.studies.sar import SarStudy
 
 #: Each run's name, with its label, policy and stages.
@@ -28,6 +30,11 @@ RUNS = {
     "olfc-swerling-5": ("olfc-swerling, 5 stages", "olfc-swerling", 5),
 }
 ORACLE = "oracle (knows the scene)"
+#: The runs that are also scored despeckled, with their labels.
+DESPECKLED = {"uniform": EVEN_DESPECKLED, "olfc-swerling-5": "olfc-swerling, despeckled"}
+#: The labels of the images in the figure, and the runs whose stages it shows.
+SHOWN = ("uniform", EVEN_DESPECKLED, "olfc-swerling, 5 stages", "olfc-swerling, despeckled")
+STAGED = ("olfc-5", "olfc-swerling-5")
 
 
 class ImageDemo(Demo):
@@ -54,18 +61,24 @@ class ImageDemo(Demo):
     def present(self, outcomes: Mapping[str, Outcome], scratch: Path) -> tuple[Figures, str]:
         truth, total = self._truth, outcomes["uniform"].result.summary.pulses_total
         even = UniformBaseline(total / np.count_nonzero(np.isfinite(truth.values)))
-        scores = {name: even.score(each.result.image, truth) for name, each in outcomes.items()}
+        panels, table = {}, []
+        for name, (label, policy, stages) in RUNS.items():
+            result = outcomes[name].result
+            images = {label: result.image}
+            if name in DESPECKLED and result.pulses is not None:
+                images[DESPECKLED[name]] = despeckle(result.image, result.pulses)
+            for title, image in images.items():
+                panels[title] = panel = Panel(title, image, even.score(image, truth))
+                table.append(_row(title, policy, stages, panel.score, unobserved(result.summary)))
         oracle = self._oracle(even)
-        table = [
-            _row(*RUNS[name], scores[name], unobserved(each.result.summary))
-            for name, each in outcomes.items()
-        ]
         table.append(_row(ORACLE, "oracle", 1, *oracle))
         say("drawing the figure and the report")
-        draw_figure(truth, outcomes, scores, self.heading, scratch / FIGURE)
+        shown, staged = [panels[title] for title in SHOWN], [outcomes[name] for name in STAGED]
+        draw_figure(truth, shown, staged, self.heading, scratch / FIGURE)
         run_files = {each.result.summary.name: each.run_file for each in outcomes.values()}
+        yardsticks = {EVEN_DESPECKLED: (panels[EVEN_DESPECKLED].score, 0.0), ORACLE: oracle}
         write_comparison(
-            run_files, scratch / REPORT, truth, title=self.heading, yardsticks={ORACLE: oracle}
+            run_files, scratch / REPORT, truth, title=self.heading, yardsticks=yardsticks
         )
         figures = {
             "scene": self._source,
@@ -74,7 +87,8 @@ class ImageDemo(Demo):
             "pulses_total": total,
             "seed": self._settings.seed,
             "targets_guessed": truth.guessed,
-            "runs": table,
+            "runs": [row for row in table if row["label"] not in DESPECKLED.values()],
+            "despeckled": [row for row in table if row["label"] in DESPECKLED.values()],
         }
         note = textwrap.fill(f"{truth.note} One run each.", 77)
         return figures, f"{_in_columns(table)}\n\n{note}"
@@ -113,4 +127,4 @@ def _in_columns(table: list[Figures]) -> str:
             for key in ("gain_db", "background_db")
         )
         rows.append((run["label"], gain, cost, percent(run["unobserved_fraction"])))
-    return "\n".join("{:<24}{:>17}{:>23}{:>13}".format(*row) for row in rows)
+    return "\n".join("{:<26}{:>17}{:>23}{:>13}".format(*row) for row in rows)

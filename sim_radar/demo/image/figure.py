@@ -1,9 +1,9 @@
 """The demo's figure: the images side by side, a zoom on the targets, and each stage's pulses."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -18,41 +18,41 @@ from dwell_api.model import Counts, Floats, Mask
 from dwellctl.imaging.score import Score
 from dwellctl.report.rasters import shrink
 from dwellctl.report.truth import Truth
-from dwellctl.report.wording import decibels, percent, unobserved
+from dwellctl.report.wording import decibels, percent
 from dwellctl.runs.file.run_file import RunFile
 from sim_radar.demo.pipeline import Outcome
 
-IMAGES = ("uniform", "olfc-5", "olfc-swerling-5")
-STAGED = ("olfc-5", "olfc-swerling-5")
 #: The layout, in pixels.
 WIDTH, MARGIN, GAP, BAR, DPI = 1500, 14, 8, 88, 100
 ZOOM_COLOUR, NO_DATA_COLOUR, FAINT = "#fdc527", "#dfe3e8", "#555555"
 MOST_CELLS_A_SIDE = 1200
 
 
+class Panel(NamedTuple):
+    """An image to show beside the truth."""
+
+    title: str
+    image: Floats
+    score: Score
+
+
 def draw_figure(
-    truth: Truth,
-    outcomes: Mapping[str, Outcome],
-    scores: Mapping[str, Score],
-    heading: str,
-    path: Path,
+    truth: Truth, shown: Sequence[Panel], staged: Sequence[Outcome], heading: str, path: Path
 ) -> None:
     """Draw the figure as a PNG."""
     rows, columns = truth.values.shape
     aspect = min(max(rows / columns, 0.3), 1.3)
     inner = WIDTH - 2 * MARGIN - BAR
-    wide, narrow = (inner - 3 * GAP) / 4, (inner - 4 * GAP) / 5
+    wide, narrow = (inner - len(shown) * GAP) / (len(shown) + 1), (inner - 4 * GAP) / 5
     high, zoom_high, low = wide * aspect, wide * 0.62, narrow * aspect
     stages_top = 86 + high + GAP + zoom_high
-    sheet = _Sheet(stages_top + len(STAGED) * (low + 58) + MARGIN)
+    sheet = _Sheet(stages_top + len(staged) * (low + 58) + MARGIN)
     sheet.write(MARGIN, 24, heading, size=13, weight="bold")
 
     panels = [("truth", "", truth.values)]
-    for name in IMAGES:
-        score, result = scores[name], outcomes[name].result
+    for title, image, score in shown:
         gain, cost = decibels(score.gain_db), decibels(score.background_db)
-        caption = f"targets {gain}, background {cost}, {percent(unobserved(result.summary))} filled"
-        panels.append((result.summary.name, caption, result.image))
+        panels.append((title, f"targets {gain}, background {cost}", image))
     greys = _grey_scale(truth)
     top, left, down, across = _zoom(truth, zoom_high / wide)
     for index, (title, caption, image) in enumerate(panels):
@@ -66,15 +66,15 @@ def draw_figure(
         zoom.add_patch(Rectangle((0, 0), across, down, fill=False, edgecolor=ZOOM_COLOUR, lw=3))
     sheet.add_bar(zoom, 86, stages_top, "mean return")
 
-    fired = {name: _fired(outcomes[name]) for name in STAGED}
-    most = max(3.0, *(float(grid.max()) for grids in fired.values() for grid in grids))
+    fired = [_fired(outcome) for outcome in staged]
+    most = max(3.0, *(float(grid.max()) for grids in fired for grid in grids))
     heat = AsinhNorm(linear_width=0.2, vmin=0, vmax=most)
-    for row, name in enumerate(STAGED):
-        summary, y = outcomes[name].result.summary, stages_top + row * (low + 58) + 58
+    for row, outcome in enumerate(staged):
+        summary, y = outcome.result.summary, stages_top + row * (low + 58) + 58
         sheet.write(
             MARGIN, y - 27, f"Where the pulses went: {summary.name}", size=11, weight="bold"
         )
-        for index, (stage, grid) in enumerate(zip(summary.stages, fired[name], strict=True)):
+        for index, (stage, grid) in enumerate(zip(summary.stages, fired[row], strict=True)):
             x = MARGIN + index * (narrow + GAP)
             share = percent(stage.pulses / summary.budget)
             sheet.write(x, y - 8, f"stage {stage.stage}: {share} of the budget", color=FAINT)

@@ -83,6 +83,10 @@ def test_the_built_in_demo_measures_and_draws_every_policy(start, tmp_path):
     assert 1 < gains["ds", 5] < 10 < min(adaptive) <= max(adaptive) < gains["oracle", 1]
     assert sum(line.startswith("stage ") for line in errors.splitlines()) == 1 + 5 + 2 + 5 + 5
 
+    even, ours = figures["despeckled"]
+    assert 3 < even["gain_db"] < gains["olfc-swerling", 5] < ours["gain_db"] + 0.1
+    assert ours["background_db"] > runs["olfc-swerling", 5]["background_db"] + 2
+
     field, result = tank_field(), Result.load(out / "olfc-5" / "run.sqlite")
     assert result.pulses.sum() == figures["pulses_total"] == 2 * 450 * 570
     assert runs["olfc", 5]["unobserved_fraction"] == pytest.approx(np.mean(result.pulses == 0))
@@ -153,6 +157,7 @@ def test_a_file_that_the_user_changed_is_kept(tmp_path):
         (["--scene", "missing.png"], "missing.png"),
         (["--scene", "small.npy", "--template", "scene.npy"], "larger than"),
         (["--scene", "scene.npy", "--targets", "small.npy"], "small.npy"),
+        (["--scene", "small.npy", "--target-size", "20x20"], "larger than"),
         (["--template", "small.npy"], "add --scene"),
         (["--pulses", "0"], "above 0"),
         (["--out", "scene.npy"], "another --out"),
