@@ -1,63 +1,57 @@
 """Where the clutter is: what is raised over the floor, and too large or too rugged for a target."""
 
+from typing import Any
+
 import numpy as np
 from scipy.ndimage import grey_closing
 
 from dwell_api.model import Mask
 from dwellctl.grids import Grid
-from dwellctl.ground.clutter.cells import Wraps, along_range, find_basins, offsets
+from dwellctl.ground.clutter.cells import Wraps, along_range, find_basins
 from dwellctl.ground.clutter.gamma import CLEAR, DISTINCT
 from dwellctl.ground.clutter.level import LEAST_REACH, REACH
-from dwellctl.ground.clutter.spread import STRIDE, around
+from dwellctl.ground.clutter.spread import STRIDE
 
-#: Fewer peaks than this, in one region or one neighbourhood, are targets. More are rough ground.
+#: Fewer peaks than this in one region are targets. More are rough ground.
 _CROWD = 6
 #: Only a target this many times over the floor has skirts so wide as to pass for clutter.
 _STRONG = 100
 
 
 def find_clutter(raised: Mask, means: Grid, floor: Grid, looks: Grid, wraps: Wraps) -> Mask:
-    """The cells of clutter; of the rugged part of it; of strong targets; and of any few targets."""
+    """Three masks: the clutter, the rugged part of it, and the wide targets."""
     widened = along_range(raised, 1) > 0
-    few, rugged, strong = survey(widened & (looks > 0), means, floor, looks, wraps)
+    rugged, strong, short = _regions(widened & (looks > 0), means, floor, looks, wraps)
     joined = along_range(~widened, 1) == 0  # Gaps of two bins close.
     long = along_range(along_range(joined, REACH // 2) > REACH, REACH // 2) > 0
     if len(means) > LEAST_REACH:  # What falls away from the first bin may be of any length.
-        near = np.logical_and.accumulate(joined)
+        falling = joined & (means < _STRONG * np.minimum.accumulate(means))
+        near = np.logical_and.accumulate(falling) & (DISTINCT * means[0] > means[2])
         near &= near[LEAST_REACH] | (floor[0] > DISTINCT * floor[LEAST_REACH])
-        near &= DISTINCT * means[0] > means[2]
         long, strong = long | near, strong & ~(near & (means[0] > means.max(0) / 10))
-    rugged = _closed(rugged & joined, wraps, across=3)
-    return np.stack(
-        [_closed(rugged | long, wraps, across=1) & ~strong, rugged, strong, raised & few]
-    )
+    rugged = _closed(rugged & joined, wraps, across=3) & ~strong
+    clutter = _closed(rugged | long, wraps, across=1) & ~strong
+    return np.stack([clutter, rugged, strong | short & ~clutter])
 
 
-def survey(chosen: Mask, means: Grid, level: Grid, looks: Grid, wraps: Wraps) -> Mask:
-    """Where `chosen` cells have few peaks; their regions that have a crowd; and strong targets."""
-    cells, basin, region = find_basins(chosen, means, level, looks, wraps, CLEAR)
-    tops, excess = np.flatnonzero(basin == np.arange(len(basin))), means - level
-    at, own = tuple(side[tops] for side in cells), np.ones(len(tops), bool)
-    # A peak does not count if it could be a sidelobe of the strongest cell in line with it. An
-    # untapered aperture's lobes, the highest, fall as the square of their distance in widths.
-    for axis, size in enumerate(excess.shape):
-        line, top = at[:axis] + at[axis + 1 :], excess.max(axis, keepdims=True)
-        lobe = top.squeeze(axis) * (excess > top / 2).sum(axis) ** 2 / 3
-        apart = offsets(at[axis], excess.argmax(axis)[line], size, wraps[axis])
-        own &= (apart == 0) | (excess[at] * apart**2 > lobe[line])
-    crowd, power = np.bincount(region[tops], own)[region] >= _CROWD, excess[cells].clip(0)
+def _regions(chosen: Mask, means: Grid, floor: Grid, looks: Grid, wraps: Wraps) -> Mask:
+    """Three masks: the regions with a crowd of peaks, strong targets, and other wide ones."""
+    cells, basin, region = find_basins(chosen, means, floor, looks, wraps, CLEAR)
+
+    def total(values: Any, group: Any = region) -> Any:
+        return np.bincount(group, values)[group]
+
+    crowd, ratios = total(basin == np.arange(len(basin))) >= _CROWD, means[cells] / floor[cells]
     # A strong target's cells within 10 dB lie close to its top, and hold half of its region's
-    # power, or an eighth, if it towers over a region that fades into the floor.
-    top = np.where(crowd, basin, region)
+    # power, or an eighth if it towers over a region that fades into the floor.
+    top, power = np.where(crowd, basin, region), means[cells]
     body, far = power > power[top] / 10, np.abs(cells[0] - cells[0][top]) > REACH // 2
-    size, logs = np.bincount(region)[region], np.log(means[cells] / level[cells])
-    towers = logs[top] > 2.5 * np.bincount(region, logs)[region] / size
-    share = np.bincount(top, power * body)[top] / np.bincount(region, power + 1e-30)[region]
-    strong = (share > np.where(towers, 1 / 8, 1 / 2)) & (size > REACH)
-    strong &= (np.bincount(top, body & far)[top] == 0) & (power > _STRONG * level[cells])[top]
+    towers = np.log(ratios[top]) * total(None) > 2.5 * total(np.log(ratios))
+    strong = total(power * body, top) > total(power) / np.where(towers, 8, 2)
+    strong &= (ratios[top] > _STRONG) & (total(body & far, top) == 0)
+    wide = total(None) > min(REACH, 3 * means[0].size)  # What is smaller may be one of many spikes.
     marks = np.zeros((3, *means.shape), bool)
-    marks[0][at], marks[1][cells], marks[2][cells] = own, crowd, strong
-    marks[0] = around(marks[0], wraps) < _CROWD - 0.5
+    marks[:, *cells] = crowd, strong & (wide | crowd), wide & ~crowd & (total(far) == 0)
     return marks
 
 

@@ -9,7 +9,7 @@ from dwell_api.model import Counts, Floats, Mask
 from dwellctl.geometry.geometry import Geometry
 from dwellctl.grids import Echoes, Grid
 from dwellctl.ground.clutter.cells import Wraps, along_range
-from dwellctl.ground.clutter.extent import find_clutter, survey
+from dwellctl.ground.clutter.extent import find_clutter
 from dwellctl.ground.clutter.gamma import DISTINCT, quantile, sigmas_over
 from dwellctl.ground.clutter.level import (
     LEAST_REACH,
@@ -25,8 +25,9 @@ from dwellctl.ground.clutter.spread import around, rise, roughness
 _RAISED = 2.5
 #: Clutter fades over some bins at its ends, where a level is good to no better than 1 dB.
 _EDGE = np.float32(0.23**2)
-#: So few beams can't tell rough ground from a row of reflectors, and list what is 15 dB up.
-_NARROW = 0.8
+#: The most roughness, at which a target must stand 32 dB up. A few beams can't tell rough ground
+#: from a row of reflectors, and list what is 15 dB up.
+_ROUGHEST, _NARROW = 7.0, 0.8
 #: The faintest return, over the brightest, that is told from 0.
 _FAINTEST = 1e-18
 
@@ -105,29 +106,25 @@ def _estimate(means: Grid, looks: Grid, lit: Mask, wraps: Wraps) -> tuple[Grid, 
     typical, bars = means / quantile(looks, 0), np.maximum(quantile(looks, _RAISED), DISTINCT)
     floor, reference = ring_floor(means, looks, lit)
     raised, level = lit & (means > floor * bars), floor.copy()
-    clutter, rugged, strong, targets = lit & find_clutter(raised, means, floor, looks * lit, wraps)
+    clutter, rugged, targets = lit & find_clutter(raised, means, floor, looks * lit, wraps)
     clear = lit & ~clutter
-    faint = clear & ~strong & departs(typical / floor, lit)
+    faint = clear & ~targets & departs(typical / floor, lit)
     for members, wanted in ((clutter, clutter), (clear & ~targets, faint)):
         if wanted.any():
             level[wanted], reference[wanted] = running_median(
                 typical, floor, looks, members, wanted
             )
-    if (rugged := rugged & clutter).any():
+    if rugged.any():
         # Where rugged ground is thin in range, its neighbourhood stands in for a few more bins.
         usual = around(np.log(typical / floor) * rugged, wraps) / around(rugged, wraps).clip(1)
         reference += (more := LEAST_REACH * looks * rugged)
         level *= (floor * np.exp(usual) / level) ** (more / reference.clip(0.1))
-    if (clutter & ~rugged).any():
-        raised = lit & (means > level * bars)
-        targets = raised & survey(raised, means, level, looks, wraps)[0]
-    judged, rough = (reference > 0) & (rugged | ~targets) & ~strong, np.zeros_like(means)
+    judged, rough = (reference > 0) & ~targets, np.zeros_like(means)
     speckle = 1 / looks + 1 / np.maximum(reference, 0.1)
     for kind in (clutter, clear):
         if kind.any():
             rough += kind * roughness(typical / level, speckle, kind & judged, wraps)
-    if means[0].size < LEAST_RING:
-        rough = rough.clip(max=_NARROW)
+    rough = rough.clip(max=_NARROW if means[0].size < LEAST_RING else _ROUGHEST)
     if (kinds := np.int8(2) * clutter + faint).any():
         ends = np.diff(kinds, axis=0, prepend=kinds[:1]) != 0
         rough = np.maximum(rough, _EDGE * (along_range(ends, REACH // 2) > 0))

@@ -52,7 +52,7 @@ def roughness(ratios: Grid, speckle: Any, members: Mask, wraps: Wraps) -> Grid |
     if not (shown := around(surplus, wraps) > (1 if widely else SURE) * np.sqrt(5 * count)).any():
         return 0.0
     rough = around(4 * np.square(np.minimum(rises, 0)) * members, wraps).clip(0) / count
-    for _ in range(2):
-        clipped = np.minimum(squares, most * (speckle + rough))
+    for _ in range(2):  # Nor can six cells, as of one target, sway a small patch.
+        clipped = np.minimum(squares, np.minimum(most, count / 6) * (speckle + rough))
         rough = around((clipped - speckle) * members, wraps).clip(0) / count
     return np.asarray(rough * shown)
