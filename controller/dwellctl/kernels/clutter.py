@@ -64,10 +64,11 @@ def sift(
 ) -> None:
     """See `strays.sift_stage`. Range is the middle axis, and the top is the brightest stage."""
     bins, lines = fired.shape[1:]
-    jammed, close = max(bins / 3, 8), (distinct - 1) ** 2 / distinct
+    step = max(bins // 64, 1)  # So many bins of a line tell as much as all.
+    jammed, close = max(bins / step / 3, 8), (distinct - 1) ** 2 / distinct
     for outer in range(len(fired)):
         votes = np.zeros(lines)
-        for row in range(bins):
+        for row in range(0, bins, step):
             for line in range(lines):
                 at = outer, row, line
                 count, had = np.float64(fired[at]), np.float64(pulses[at])

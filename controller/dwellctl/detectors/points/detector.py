@@ -1,15 +1,14 @@
 """The list of targets, at a stated chance of a false alarm in each cell."""
 
-import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
 
 from dwellctl.detectors.base import Detector
 from dwellctl.detectors.detection import Detection
-from dwellctl.detectors.points.peaks import JOINS, Peak, Scan, find_peaks
+from dwellctl.detectors.points.peaks import Peak, Scan, find_peaks
 from dwellctl.detectors.points.sidelobes import without_sidelobes
 from dwellctl.geometry.geometry import Geometry
 from dwellctl.grids import Echoes, Grid
@@ -18,8 +17,10 @@ from dwellctl.ground.clutter.gamma import likely_snrs
 from dwellctl.ground.clutter.map import ClutterMap, map_clutter
 from dwellctl.ground.clutter.strays import contradicted
 
+#: Cells this many sigmas up join those over the threshold, so that a fade splits no target.
+_JOINS = 2.0
 #: A strong target's sidelobes raise the level in line with it, but not this many cells off.
-_OFF_LINE = 6
+_OFF_LINE = np.array([-6, 6])
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +42,7 @@ class PointDetector(Detector):
     sidelobe_db: float | None = None
 
     def detect(self, echoes: Echoes) -> list[Detection]:
-        echoes, fluctuation = echoes.unjammed or echoes, echoes.fluctuation()
-        echoes = replace(echoes, fluctuation=lambda: fluctuation)
+        echoes = echoes.unjammed or echoes
         if (clutter := map_clutter(echoes, self.geometry)) is None:
             return []
         scan = self.threshold(echoes, clutter)
@@ -53,11 +53,11 @@ class PointDetector(Detector):
         """Test each cell by its own looks and its own ground."""
         means, looks = clutter.means(echoes.sums, echoes.pulses), echoes.pulses.astype(np.float32)
         bar, sigmas = -NormalDist().inv_cdf(self.false_alarm), np.zeros_like(means)
-        near = np.nonzero((means / clutter.level - 1) * np.sqrt(looks) > min(bar, JOINS) - 0.5)
+        near = np.nonzero((means / clutter.level - 1) * np.sqrt(looks) > min(bar, _JOINS) - 0.5)
         sigmas[near] = clutter.sigmas(echoes.sums[near], echoes.pulses[near], near)
         sigmas[near] *= ~contradicted(echoes, clutter, near)
-        grids = {"means": means, "level": clutter.level, "looks": looks, "sigmas": sigmas}
-        return Scan(geometry=self.geometry, hits=(sigmas > bar) & (looks > 0), **grids)
+        hits = (sigmas > bar) & (looks > 0)
+        return Scan(self.geometry, means, clutter.level, looks, hits, sigmas > _JOINS)
 
     def peaks(self, scan: Scan) -> list[Peak]:
         """One peak for each target, on any number of axes."""
@@ -69,9 +69,7 @@ class PointDetector(Detector):
         means, sums, pulses = scan.means[core].astype(float), echoes.sums[core], echoes.pulses[core]
         factors = 1 if fluctuation is None else fluctuation[core]
         snrs = likely_snrs(float(scan.looks.sum()) / np.count_nonzero(scan.looks))
-        chances = clutter.chances(
-            sums, pulses, core, np.broadcast_to(self.prior, shape)[core], snrs
-        )
+        prior = np.broadcast_to(self.prior, shape)[core]
         # Across the seam of a circle, the box keeps to its centre's side.
         sides = zip(peak.outline, peak.centre, shape, self.geometry.wraps, strict=True)
         rows, columns = (
@@ -87,7 +85,7 @@ class PointDetector(Detector):
             columns=int(np.ptp(columns)) + 1,
             cells=min(rows.size, columns.size),
             brightness=float((sums / pulses).mean()),
-            confidence=float(chances.max()),
+            confidence=float(clutter.chances(sums, pulses, core, prior, snrs).max()),
             relative_error=math.sqrt(np.sum(means**2 * factors / pulses) / np.sum(means**2)),
             snr_db=10 * math.log10(peak.excess / _ground(peak, scan)),
         )
@@ -95,11 +93,7 @@ class PointDetector(Detector):
 
 def _ground(peak: Peak, scan: Scan) -> float:
     """The level under a peak, without what its own sidelobes add to it."""
-    level = float(scan.level[peak.core].mean())
-    steps, geometry = np.array([-_OFF_LINE, _OFF_LINE]), scan.geometry
-    sides = zip(peak.core, geometry.shape, geometry.wraps, strict=True)
-    corners = itertools.product(
-        *(moved(side[0], steps, size, turns) for side, size, turns in sides)
-    )
+    sides = zip(peak.core, scan.geometry.shape, scan.geometry.wraps, strict=True)
+    corners = np.ix_(*(moved(side[0], _OFF_LINE, size, turns) for side, size, turns in sides))
     # The highest, so that the edge of clutter is not taken for sidelobes.
-    return min(level, max(float(scan.level[corner]) for corner in corners))
+    return float(min(scan.level[peak.core].mean(), scan.level[corners].max()))

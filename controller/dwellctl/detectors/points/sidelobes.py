@@ -22,14 +22,11 @@ _NEAR_WIDTHS, _USUAL = 6, 0.01
 
 def without_sidelobes(peaks: list[Peak], scan: Scan, sidelobe_db: float | None) -> list[Peak]:
     """Those of `peaks`, which come the strongest first, that no stronger one explains."""
-    if not peaks:
-        return []
     declared = None if sidelobe_db is None else 10 ** (sidelobe_db / 10)
-    highest = _UNEVEN * (declared or _UNTAPERED) * np.array([peak.excess for peak in peaks])
     tops = np.array([[side[0] for side in peak.core] for peak in peaks])
-    weak = np.array([peak.excess for peak in peaks])
-    lobes = np.zeros(len(peaks), bool)
-    for parent, bound in zip(peaks, highest, strict=True):
+    weak, lobes = np.array([peak.excess for peak in peaks]), np.zeros(len(peaks), bool)
+    for parent in peaks:
+        bound = _UNEVEN * (declared or _UNTAPERED) * parent.excess
         if not len(under := np.flatnonzero(~lobes & (weak <= bound))):
             break
         sides = zip(tops[under].T, parent.cells, strict=True)
@@ -64,7 +61,7 @@ def _is_lobe(
     if near or spills:  # A beam could make a mirror image, of about the same strength.
         surely = means / quantile(looks, 2) - ground
         mirror = (
-            others & (np.abs(distances - distance) < 1) & (means > ground * quantile(looks, CLEAR))
+            others & (abs(distances - distance) < 1) & (means > ground * quantile(looks, CLEAR))
         )
         mirror &= (near and spills) | (surely < _UNEVEN / 2 * peak.excess)
         mirror &= near | (means >= np.maximum(np.roll(means, 1), np.roll(means, -1)))

@@ -49,9 +49,9 @@ class RadarSensing(Sensing):
         self._errors = ErrorModel(description, footprint, echoes, adaptive=adaptive)
         self._cut_samples = self._cut_pulses = 0
         self._detector = policy.detector()
-        if not isinstance(self._detector, PatchDetector):
-            echoes = with_second_looks(echoes)
         self.echoes = replace(echoes, fluctuation=self._errors.fluctuation)
+        if not isinstance(self._detector, PatchDetector):
+            self.echoes = with_second_looks(self.echoes)
         self._allocator = Allocator(
             description, policy, self._front, self._ledger, self.echoes, kind
         )

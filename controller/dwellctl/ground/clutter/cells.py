@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dwell_api.model import Mask
+from dwell_api.model import Floats, Mask
 from dwellctl.grids import Grid
 from dwellctl.ground.clutter.gamma import DISTINCT
 from dwellctl.kernels.clutter import flood
@@ -14,6 +14,10 @@ from dwellctl.kernels.clutter import flood
 Indices = NDArray[np.intp]
 Cells = tuple[Indices, ...]
 Wraps = Sequence[bool]
+
+#: The bins on each side of a running median, and the fewest that it keeps at the edge of clutter.
+#: A return that is longer than the first is clutter.
+REACH, LEAST_REACH = 24, 4
 
 
 def find_basins(
@@ -31,20 +35,14 @@ def find_basins(
     cells = tuple(side[order] for side in cells)
     ranks = np.full(chosen.shape, len(flat))
     ranks[cells] = np.arange(len(flat))
-    beside = np.stack([ranks[each] for each in neighbours(cells, chosen.shape, wraps)], 1)
+    beside = np.empty((len(flat), 2 * chosen.ndim), np.intp)
+    for axis, side in np.ndindex(chosen.ndim, 2):
+        places = moved(cells[axis], 2 * side - 1, chosen.shape[axis], wraps[axis])
+        beside[:, 2 * axis + side] = ranks[*cells[:axis], places, *cells[axis + 1 :]]
     logs, variances = np.log(means[cells], dtype=float), 1 / looks[cells].astype(float)
     basin, region = np.empty((2, len(flat)), np.intp)
     flood(beside, logs, variances, np.log(DISTINCT), dip, basin, region)
     return cells, basin, region
-
-
-def neighbours(cells: Cells, shape: Sequence[int], wraps: Wraps) -> list[Cells]:
-    """The cells on each side of `cells`. At an end that does not wrap, a cell is its own."""
-    return [
-        (*cells[:axis], moved(cells[axis], step, shape[axis], wraps[axis]), *cells[axis + 1 :])
-        for axis in range(len(shape))
-        for step in (-1, 1)
-    ]
 
 
 def moved(places: Indices, steps: Indices | int, size: int, wraps: bool) -> Indices:
@@ -52,9 +50,7 @@ def moved(places: Indices, steps: Indices | int, size: int, wraps: bool) -> Indi
     return (places + steps) % size if wraps else np.minimum(np.maximum(places + steps, 0), size - 1)
 
 
-def offsets(
-    places: Indices, origin: Indices | float, size: int, wraps: bool
-) -> NDArray[np.float64]:
+def offsets(places: Indices, origin: float, size: int, wraps: bool) -> Floats:
     """How far places lie from `origin` along an axis, by the shorter way if it wraps."""
     apart = np.subtract(places, origin, dtype=float)
     return (apart + size / 2) % size - size / 2 if wraps else apart

@@ -7,9 +7,8 @@ from scipy.ndimage import grey_closing
 
 from dwell_api.model import Mask
 from dwellctl.grids import Grid
-from dwellctl.ground.clutter.cells import Wraps, along_range, find_basins
+from dwellctl.ground.clutter.cells import LEAST_REACH, REACH, Wraps, along_range, find_basins
 from dwellctl.ground.clutter.gamma import CLEAR, DISTINCT
-from dwellctl.ground.clutter.level import LEAST_REACH, REACH
 from dwellctl.ground.clutter.spread import STRIDE
 
 #: Fewer peaks than this in one region are targets. More are rough ground.
@@ -51,7 +50,8 @@ def _regions(chosen: Mask, means: Grid, floor: Grid, looks: Grid, wraps: Wraps) 
     strong &= (ratios[top] > _STRONG) & (total(body & far, top) == 0)
     wide = total(None) > min(REACH, 3 * means[0].size)  # What is smaller may be one of many spikes.
     marks = np.zeros((3, *means.shape), bool)
-    marks[:, *cells] = crowd, strong & (wide | crowd), wide & ~crowd & (total(far) == 0)
+    marks[0][cells], marks[1][cells] = crowd, strong & (wide | crowd)
+    marks[2][cells] = wide & ~crowd & (total(far) == 0)
     return marks
 
 

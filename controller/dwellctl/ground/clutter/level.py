@@ -6,11 +6,9 @@ from scipy.ndimage import convolve1d
 
 from dwell_api.model import Mask
 from dwellctl.grids import Grid
-from dwellctl.ground.clutter.cells import along_range
+from dwellctl.ground.clutter.cells import LEAST_REACH, REACH, along_range
 from dwellctl.ground.clutter.gamma import DISTINCT, SURE, quantile
 
-#: The bins on each side of a running median. A return that is longer than this is clutter.
-REACH = 24
 #: With fewer cells than this, one target could fill a ring.
 LEAST_RING = 8
 #: Rings are pooled up to about this many cells, at which CFAR loses under 0.1 dB at 8 pulses.
@@ -18,8 +16,6 @@ _POOLED_CELLS = 128
 #: The floor starts from a ring's lowest tenth, and so holds until clutter fills nine tenths. These
 #: are that share, and its normal deviate.
 _LOW_SHARE, _LOW_SIGMAS = 0.1, -1.28
-#: The bins that a running median keeps on its longer side, at the very edge of clutter.
-LEAST_REACH = 4
 
 
 def ring_floor(means: Grid, looks: Grid, lit: Mask) -> tuple[Grid, Grid]:
@@ -55,7 +51,7 @@ def ring_floor(means: Grid, looks: Grid, lit: Mask) -> tuple[Grid, Grid]:
 def departs(ratios: Grid, lit: Mask) -> Mask:
     """Where too many cells along range lie on one side of 1 for chance: a sign test."""
     signs = np.sign(ratios - 1).astype(np.int8) * lit
-    return along_range(signs, REACH) ** 2 > (int(SURE) + 1) ** 2 * along_range(lit, REACH)
+    return along_range(signs, REACH) ** 2 > (SURE + 1) ** 2 * along_range(lit, REACH)
 
 
 def running_median(

@@ -8,17 +8,10 @@ import numpy as np
 from dwell_api.model import Counts, Floats, Mask
 from dwellctl.geometry.geometry import Geometry
 from dwellctl.grids import Echoes, Grid
-from dwellctl.ground.clutter.cells import Wraps, along_range
+from dwellctl.ground.clutter.cells import LEAST_REACH, REACH, Wraps, along_range
 from dwellctl.ground.clutter.extent import find_clutter
 from dwellctl.ground.clutter.gamma import DISTINCT, quantile, sigmas_over
-from dwellctl.ground.clutter.level import (
-    LEAST_REACH,
-    LEAST_RING,
-    REACH,
-    departs,
-    ring_floor,
-    running_median,
-)
+from dwellctl.ground.clutter.level import LEAST_RING, departs, ring_floor, running_median
 from dwellctl.ground.clutter.spread import around, rise, roughness
 
 #: A cell is raised if it is this many sigmas over its level, and distinct from it.
@@ -109,11 +102,9 @@ def _estimate(means: Grid, looks: Grid, lit: Mask, wraps: Wraps) -> tuple[Grid, 
     clutter, rugged, targets = lit & find_clutter(raised, means, floor, looks * lit, wraps)
     clear = lit & ~clutter
     faint = clear & ~targets & departs(typical / floor, lit)
-    for members, wanted in ((clutter, clutter), (clear & ~targets, faint)):
-        if wanted.any():
-            level[wanted], reference[wanted] = running_median(
-                typical, floor, looks, members, wanted
-            )
+    for members, at in ((clutter, clutter), (clear & ~targets, faint)):
+        if at.any():
+            level[at], reference[at] = running_median(typical, floor, looks, members, at)
     if rugged.any():
         # Where rugged ground is thin in range, its neighbourhood stands in for a few more bins.
         usual = around(np.log(typical / floor) * rugged, wraps) / around(rugged, wraps).clip(1)

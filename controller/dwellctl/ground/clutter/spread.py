@@ -28,11 +28,8 @@ def around(values: Any, wraps: Wraps) -> Grid:
     strips = np.zeros((-(-len(values) // STRIDE), *values.shape[1:]), np.float32)
     for first in range(STRIDE):
         strips[: len(values[first::STRIDE])] += values[first::STRIDE]
-    size = [min(5 * max(_WIDTH // values[0].size, 1), 13) | 1, *[_WIDTH] * (values.ndim - 1)]
-    size = [
-        min(n, side - 1 | 1) if turns else n
-        for n, side, turns in zip(size, values.shape, wraps, strict=True)
-    ]
+    size = np.array([min(5 * max(_WIDTH // values[0].size, 1), 13) | 1] + [_WIDTH] * len(wraps[1:]))
+    size = np.where(wraps, np.minimum(size, np.array(values.shape) - 1 | 1), size)
     sums = uniform_filter(strips, size, mode=["wrap" if turns else "constant" for turns in wraps])
     return np.asarray(sums * np.float32(np.prod(size))).repeat(STRIDE, 0)[: len(values)]
 

@@ -1,7 +1,6 @@
 """Looking again: a stage that other pulses contradict was another radar's, and lists nothing."""
 
 import math
-from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +15,8 @@ from dwellctl.kernels.clutter import sift
 
 def with_second_looks(echoes: Echoes) -> Echoes:
     """Empty `echoes`, with room for what `sift_stage` keeps."""
-    return replace(echoes, unjammed=replace(deepcopy(echoes), brightest=deepcopy(echoes)))
+    kept, top = (replace(echoes, pulses=echoes.pulses + 0, sums=echoes.sums + 0) for _ in range(2))
+    return replace(echoes, unjammed=replace(kept, brightest=top))
 
 
 def sift_stage(echoes: Echoes, fired: Pulses, returns: Returns, axis: int) -> None:
@@ -27,12 +27,9 @@ def sift_stage(echoes: Echoes, fired: Pulses, returns: Returns, axis: int) -> No
     """
     if (kept := echoes.unjammed) and (top := kept.brightest):
         shape = math.prod(fired.shape[:axis]), fired.shape[axis], -1
-        means, deviations = (
-            np.empty((0, 0, 0), "f")
-            if grid is None
-            else np.ascontiguousarray(grid, "f").reshape(shape)
-            for grid in (returns.means, returns.deviations)
-        )
+        means = np.ascontiguousarray(returns.means, "f").reshape(shape)
+        given = returns.deviations
+        deviations = means[:0] if given is None else np.ascontiguousarray(given, "f").reshape(shape)
         stores = (grid.reshape(shape) for grid in (kept.pulses, kept.sums, top.pulses, top.sums))
         sift(fired.reshape(shape), means, deviations, DISTINCT, *stores)
 

@@ -26,6 +26,8 @@ _RELEARN = 3
 #: A beam with this share of its cells in clutter may only have been jammed for a pulse, and is
 #: taken for unsearched until it has had so many visits.
 _BLINDED, _VISITS = 0.9, 4
+#: The counts of pulses for which the chance that a target hides is tabled.
+_LOOKS = np.unique(np.geomspace(1, 2**32, 400).round())
 
 
 class Stakes:
@@ -39,6 +41,7 @@ class Stakes:
 
     def __init__(self, footprint: Footprint, prior: float | Grid, pulses: float) -> None:
         self._footprint, self._snrs = footprint, likely_snrs(pulses)
+        self._hiding = _chances_to_hide(_LOOKS, self._snrs)
         usable = True if footprint.usable is None else footprint.usable
         self._prior = np.full(footprint.shape, prior, np.float32) * usable
         self._block_priors = self._block_sums(self._prior)
@@ -55,7 +58,6 @@ class Stakes:
         footprint, visited = self._footprint, counts > self._fired
         # The loop calls again after any change.
         self._echoes = echoes.unjammed or echoes
-        self._fluctuation = echoes.fluctuation
         self._counts = footprint.to_blocks(self._echoes.pulses).astype(float)
         looked_again, self._visits = (self._blinded & visited).any(), self._visits + visited
         self._fired, lit, pulses = counts, np.count_nonzero(counts), counts.sum()
@@ -84,8 +86,10 @@ class Stakes:
             return self._block_priors, sure
         cells = self._candidates(echoes, clutter)
         chances, pulses = self._weigh(echoes, clutter, cells), echoes.pulses[cells]
-        excess = clutter.means(echoes.sums[cells], pulses) - clutter.level[cells]
-        shares = self._shares(cells, chances, excess)
+        likely, shares = np.flatnonzero(chances > _LIKELY), np.ones_like(chances)
+        at = tuple(side[likely] for side in cells)
+        excess = clutter.means(echoes.sums[at], pulses[likely]) - clutter.level[at]
+        shares[likely] = self._shares(at, chances[likely] * excess.clip(1e-30))
         # Where many targets are found, more are likely to be hidden. The prior counts as one scan.
         crowding = max((1 + float(chances @ shares) / self._block_priors.sum()) / 2, 1)
         chances *= crowding / (1 + (crowding - 1) * chances)
@@ -95,13 +99,13 @@ class Stakes:
         # More pulses settle only that part of a cell's doubt which is speckle, and not roughness.
         speckle = 1 / (1 + pulses * clutter.roughness[cells])
         stakes = chances * shares * np.maximum(speckle, chances) * (care + (1 - care) * chances)
-        if (fluctuation := self._fluctuation()) is not None:
+        if (fluctuation := echoes.fluctuation()) is not None:
             stakes *= 1 + chances * (np.clip(fluctuation[cells], *_FLUCTUATIONS) - 1)
         places = tuple(side // width for side, width in zip(cells, footprint.beam, strict=True))
         blocks = np.ravel_multi_index(places, sure.shape)
         np.maximum.at(sure.ravel(), blocks, chances.astype(float))
         seen = np.bincount(blocks, stakes, sure.size).reshape(sure.shape)
-        hidden = np.where(self._blinded, 1, self._chance_to_hide())
+        hidden = np.where(self._blinded, 1, np.interp(self._counts, _LOOKS, self._hiding))
         return seen + crowding * care**2 * self._block_priors * hidden, sure
 
     def _block_sums(self, grid: Grid) -> Floats:
@@ -133,31 +137,22 @@ class Stakes:
         chances[strays] = prior[strays]
         return chances
 
-    def _chance_to_hide(self) -> Floats:
-        """For each block, the chance that a target in it would be no candidate."""
-        looks = np.maximum(self._counts, 1)[..., None]
-        ratios = quantile(looks, _CANDIDATE) / (1 + self._snrs)
-        spread = 1 / (3 * np.sqrt(looks))  # The inverse of `quantile` follows.
-        # The logistic curve stands in for the normal one, and never quite reaches 0.
-        sigmas = np.maximum((np.cbrt(ratios) - 1) / spread + spread, -12)
-        return np.asarray((1 / (1 + np.exp(-1.7 * sigmas))).mean(-1))
-
-    def _shares(self, cells: Cells, chances: Floats, excess: Floats) -> Floats:
-        """Each candidate's part of the power around it, so a target and its lobes count once."""
-        geometry, likely = (
-            self._footprint.geometry,
-            np.flatnonzero((chances > _LIKELY) & (excess > 0)),
-        )
-        power, at = (
-            np.zeros(geometry.shape, np.float32),
-            tuple(side[likely, None] for side in cells),
-        )
-        power[at] = own = (chances * excess)[likely, None]
-        total = own[:, 0].copy()
+    def _shares(self, cells: Cells, powers: Floats) -> Floats:
+        """Each cell's part of the power around it, so that a target and its lobes count once."""
+        geometry, total = self._footprint.geometry, powers.copy()
+        grid, at = np.zeros(geometry.shape, np.float32), tuple(side[:, None] for side in cells)
+        grid[cells] = powers
         for axis, (size, wraps) in enumerate(zip(geometry.shape, geometry.wraps, strict=True)):
             beside = moved(at[axis], _LOBES, size, wraps)
             inside = (beside - at[axis] == _LOBES) | wraps
-            total += (power[(*at[:axis], beside, *at[axis + 1 :])] * inside).sum(1)
-        shares = np.ones_like(chances)
-        shares[likely] = np.maximum(own[:, 0] / total, _LEAST_SHARE)
-        return shares
+            total += (grid[*at[:axis], beside, *at[axis + 1 :]] * inside).sum(1)
+        return np.asarray(np.maximum(powers / total, _LEAST_SHARE))
+
+
+def _chances_to_hide(looks: Floats, snrs: Floats) -> Floats:
+    """For beams of so many `looks`, the chance that a target in one would be no candidate."""
+    looks = looks[:, None]
+    ratios, spread = quantile(looks, _CANDIDATE) / (1 + snrs), 1 / (3 * np.sqrt(looks))
+    sigmas = np.maximum((np.cbrt(ratios) - 1) / spread + spread, -12)  # The inverse of `quantile`
+    # The logistic curve stands in for the normal one, and never quite reaches 0.
+    return np.asarray((1 / (1 + np.exp(-1.7 * sigmas))).mean(1))
