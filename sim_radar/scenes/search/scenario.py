@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from dwell_api.errors import InputError
 from dwell_api.model import MAX_AXIS_VALUES
-from dwellctl.cli.config import read_toml, unknown_key
+from dwellctl.cli.config import plain_keys, read_toml, unknown_key
 
 #: The scenarios that ship with the simulator. The first is the default.
 BUILT_IN = ("coastal", "benchmark", "falling-clutter", "noise", "estuary")
@@ -156,7 +156,7 @@ def read_scenario(source: str | Path | None = None) -> Scenario:
         )
     tables = read_toml(path)
     try:
-        return _scenario(path.stem, tables)
+        return _scenario(path.stem, plain_keys(tables))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -194,6 +194,7 @@ def _scenario(name: str, tables: dict[str, Any]) -> Scenario:
 def _table(kind: type[_Table], given: Any, where: str) -> _Table:
     if not isinstance(given, dict):
         raise InputError(f"{where} is not one table: give its keys under one heading")
+    given = plain_keys(given)
     rules = {each.name: each.metadata for each in fields(kind)}  # type: ignore[arg-type]
     values = {key: tuple(each) if isinstance(each, list) else each for key, each in given.items()}
     for key, value in values.items():

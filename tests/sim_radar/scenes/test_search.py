@@ -116,3 +116,9 @@ def test_interference_hits_samples_or_whole_pulses(load, key, whole_beams):
     assert returns.deviations is None
     assert hit.mean() == pytest.approx(1 - 0.95**4, rel=0.3)
     assert (hit.all(0) == hit.any(0)).all() == whole_beams
+
+
+def test_keys_are_spelt_as_in_a_settings_file(load):
+    assert load("[Scan]\nRange-Bins = 40\nbeams = 8").values.shape == (40, 8)
+    with pytest.raises(InputError, match="twice, in two spellings"):
+        load("[scan]\nrange_bins = 40\nrange-bins = 50")
