@@ -19,6 +19,9 @@ _FIRST_PULSES, _USUAL_PULSES = 3, 8
 _FIRST_GROWTH = 0.7
 #: With fewer stages than this to mend a poor first look, it is longer, by this power.
 _AMPLE_STAGES, _HASTE_GROWTH = 5, 0.4
+#: On a scant budget among many targets, doubt counts this many times more. That lists as many 8 dB
+#: ships of `coastal` as an even scan does.
+_CARE = 4
 #: A beam whose chance of a target is over this has nothing more to show.
 _SETTLED = 0.9
 #: A settled beam waits for the last stage, unless its pulses would outlast this many moves.
@@ -32,7 +35,8 @@ class OlfcSearch(BeamPolicy):
         super().__init__(problem)
         # An ample budget is half for finding weaker targets, and half for measuring those found.
         finding = max(self.even_pulses / 2, min(self.even_pulses, _USUAL_PULSES))
-        self._stakes = Stakes(problem.footprint, problem.point_chances, finding)
+        care = float(np.interp(self.even_pulses, (_USUAL_PULSES, 2 * _USUAL_PULSES), (_CARE, 1)))
+        self._stakes = Stakes(problem.footprint, problem.point_chances, finding, care)
         # A budget of pulses pays nothing for a move, but the user still waits for it. It is then
         # weighed as at most a first look, so that slow moves do not end the search.
         self._toll = self.move or min(problem.move_pulses, self.first_look())

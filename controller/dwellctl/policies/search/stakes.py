@@ -37,9 +37,13 @@ class Stakes:
         footprint: The radar's beam.
         prior: Each cell's prior chance of a target, or the one that all share.
         pulses: Targets are sought that an even scan of so many a beam could just list.
+        care: How many times more a doubt counts, once twice the expected targets are found.
     """
 
-    def __init__(self, footprint: Footprint, prior: float | Grid, pulses: float) -> None:
+    def __init__(
+        self, footprint: Footprint, prior: float | Grid, pulses: float, care: float
+    ) -> None:
+        self._care = care
         self._footprint, self._snrs = footprint, likely_snrs(pulses)
         self._hiding = _chances_to_hide(_LOOKS, self._snrs)
         usable = True if footprint.usable is None else footprint.usable
@@ -93,9 +97,8 @@ class Stakes:
         # Where many targets are found, more are likely to be hidden. The prior counts as one scan.
         crowding = max((1 + float(chances @ shares) / self._block_priors.sum()) / 2, 1)
         chances *= crowding / (1 + (crowding - 1) * chances)
-        # Those found must not starve the search for the rest, which then counts for more. At its
-        # most, this lists as many 8 dB ships of `coastal` as an even scan does.
-        care = float(np.interp(crowding, (1.25, 2), (1, 4)))
+        # Those found must not starve the search for the rest, which then counts for more.
+        care = float(np.interp(crowding, (1.25, 2), (1, self._care)))
         # More pulses settle only that part of a cell's doubt which is speckle, and not roughness.
         speckle = 1 / (1 + pulses * clutter.roughness[cells])
         stakes = chances * shares * np.maximum(speckle, chances) * (care + (1 - care) * chances)
