@@ -11,8 +11,8 @@ _CHANCE = 1e-4
 #: A change under this share of a cell's power is no drift, however well it is measured.
 _LEAST_CHANGE = 0.03
 #: A policy goes back to cells that read high by chance. They count once they have this many pulses,
-#: and may still fall by this many pulses' share; under `olfc-swerling` they fall by 0.4.
-_SETTLED, _FALL = 4, 0.5
+#: and may still fall by one pulse's share, as they do where pulses follow the power read so far.
+_SETTLED = 4
 #: A variance may be this much over the fitted one, since the fit ignores smaller departures.
 _SLACK = 1.15
 #: Cells of a tile this long may share their speckle, so they count as one.
@@ -63,8 +63,8 @@ def on_drift(cells: Cells, geometry: Geometry, *, adaptive: bool, signed: bool) 
         scores = np.minimum(scores, np.abs(last - before) / np.sqrt(new + old))
     if _surprise(scores[(np.minimum(last, before) > 1e-5) & (weights > 0)]) > -np.log(_CHANCE):
         return _MOVED
-    fall = adaptive * _FALL * np.average(1 / earlier, weights=weights)
-    if sure and not -_LEAST_CHANGE - fall < rise < _LEAST_CHANGE:
+    fall = adaptive * np.average(1 / earlier, weights=weights)
+    if sure and not -max(_LEAST_CHANGE, fall) < rise < _LEAST_CHANGE:
         return _GAIN.format("higher" if rise > 0 else "lower")
     return otherwise
 
