@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from dwell_api.errors import InputError
 from dwell_api.interference import Blanker, noise_level
 from dwell_api.model import Allocation, Axis, Description, Mask, Returns
-from dwell_api.receiver import ReceiverWatch
+from dwell_api.receiver import PulseWatch
 from dwell_api.rules import block_peaks, check_description, fill_blocks
 from dwell_api.scatter import Doubles, RunningMoments, power_of, to_samples
 from dwell_api.sensor import Sensor
@@ -113,7 +113,7 @@ class _Run:
     def __init__(self, sensor: BeamSensor, name: str) -> None:
         limits = sensor.description.limits
         self._sensor, self.name, self._burst = sensor, name, limits.burst or 1
-        self.watch = ReceiverWatch(clips=limits.saturation is not None)
+        self.watch = PulseWatch(clips=limits.saturation is not None)
         self._blanker = Blanker()
         self._row_a_burst = False
 

@@ -50,7 +50,7 @@ _LOGARITHMIC = (
 )
 
 
-class ReceiverWatch:
+class PulseWatch:
     """Follows the calls of one run, keeping little of each. `clips` if saturation is declared."""
 
     def __init__(self, *, clips: bool) -> None:
