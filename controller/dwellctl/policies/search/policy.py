@@ -21,7 +21,7 @@ _FIRST_GROWTH = 0.7
 _AMPLE_STAGES, _HASTE_GROWTH = 5, 0.4
 #: On a scant budget among many targets, doubt counts this many times more. That lists as many 8 dB
 #: ships of `coastal` as an even scan does.
-_CARE = 4
+_CARE = 3
 #: A beam whose chance of a target is over this has nothing more to show.
 _SETTLED = 0.9
 #: A settled beam waits for the last stage, unless its pulses would outlast this many moves.
