@@ -35,11 +35,15 @@ def assert_results_agree(first: "Result", second: "Result") -> None:
     both = (one_looks > 0) & (other_looks > 0)
     if not both.any():
         raise AssertionError("the runs measured no cell in common, so they can't be compared")
+    # A zero has no ratio, and may only be thresholded noise: it counts as a dim cell.
+    positive = np.concatenate([one[one > 0], other[other > 0]])
+    dim = np.quantile(positive, 0.1) if positive.size else 1
+    one, other = np.where(one > 0, one, dim), np.where(other > 0, other, dim)
     deviations = np.zeros(both.shape)
     deviations[both] = _deviations(one[both], one_looks[both], other[both], other_looks[both])
     targets = (*first.detections, *second.detections)
     limit = -_SLACK * NormalDist().inv_cdf(_FALSE_ALARM / 2 / (both.sum() + len(targets) + 1))
-    row, column = map(int, np.unravel_index(np.abs(deviations).argmax(), both.shape))
+    row, column = map(int, np.unravel_index((np.abs(deviations) + both).argmax(), both.shape))
     places = {
         "the whole image": np.s_[:, :],
         **{f"the target at ({each.row:.0f}, {each.column:.0f})": _box(each) for each in targets},
@@ -47,7 +51,9 @@ def assert_results_agree(first: "Result", second: "Result") -> None:
     }
     faults = []
     for name, box in places.items():
-        if (cells := both[box]).any():
+        if not (cells := both[box]).any():
+            faults.append(f"{name} was measured by only one of them")
+        else:
             apart = deviations[box][cells].sum() / math.sqrt(cells.sum())
             bias = _BIAS * math.sqrt(cells.sum())
             if abs(apart) > limit + bias:
@@ -58,12 +64,12 @@ def assert_results_agree(first: "Result", second: "Result") -> None:
 
 
 def _measured(result: "Result") -> tuple[Floats, Floats]:
-    """The image, and the independent looks that each cell's error is worth; 0 for no error bar."""
+    """The image, and the independent looks that each cell's error is worth; 0 where it is unlit."""
     if result.standard_error is None or result.pulses is None:
         raise AssertionError("a run has no error bars: compare a radar's runs")
     image, error = np.atleast_2d(result.image, result.standard_error)
     known = (error > 0) & (image > 0)
-    looks = np.zeros(image.shape)
+    looks = np.atleast_2d(result.pulses).astype(np.float64)
     looks[known] = (image[known] / error[known]).astype(np.float64) ** 2
     return image, looks
 

@@ -67,3 +67,11 @@ def test_a_cap_that_decides_the_result_is_named(looks, warned):
     stack = FIELD.values * rng.standard_exponential((looks, *FIELD.values.shape), np.float32)
     result = dwellctl.run(LooksRadar(stack, FIELD.template), Settings(policy="auto", pulses=4))
     assert any(f"cap of {looks:,} pulses" in each for each in result.summary.warnings) == warned
+
+
+def test_a_floor_counts_every_visit_that_a_cap_forces():
+    limits = {"cell_pulses_per_stage": 1, "pulse_rate_hz": 1000, "beam_move_s": 4e-3}
+    with pytest.raises(InputError, match="time of their beam moves"):
+        Loop(radar((128, 16), **limits), Settings(seconds=0.3, min_pulses=4))
+    loop, _ = search(SCAN, fire=lambda asked: asked * (np.arange(64) > 0), min_pulses=1)
+    assert "128 cells have fewer pulses than --min-pulses 1." in loop.warnings()

@@ -60,6 +60,7 @@ def test_a_radars_own_limits_hold(path, send, capsys):
     assert follow(Radar(limits=Limits(forbidden=forbidden, cell_pulses_per_run=5)), path) == 0
     pulses = dwellctl.replay(f"{path}-again").pulses
     assert (pulses.max(), pulses[forbidden].any(), pulses.sum() < BUDGET) == (5, False, True)
+    assert (pulses <= dwellctl.replay(path).pulses).all()
     assert "were cut down" in capsys.readouterr().err
 
 
@@ -70,3 +71,13 @@ def test_what_cannot_be_followed_is_refused(path, capsys):
     assert follow(radar := Radar(scene=np.ones((60, 60))), path) == 1
     assert "the same kind of sensor" in capsys.readouterr().err
     assert not radar.fired
+
+
+@pytest.mark.parametrize("limits", [{"cell_pulses_per_run": 2}, {"pulses_per_stage": 500}, {}])
+def test_a_short_timed_run_is_followed_on_a_sensor_that_could_not_have_begun_it(path, limits):
+    timed = Radar(limits=Limits(pulse_rate_hz=BUDGET, pulses_per_stage=BUDGET // 3))
+    record(path, replace(SETTINGS, seconds=1), timed, stages=2)
+    assert follow(Radar(limits=Limits(**limits)), path) == 0
+    first, again = dwellctl.replay(path).pulses, dwellctl.replay(f"{path}-again").pulses
+    assert again.any() and (again <= first).all()
+    assert np.array_equal(again, first) == (not limits)

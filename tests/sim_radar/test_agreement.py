@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import binary_dilation
 
 import dwellctl
 from dwellctl import Settings
@@ -30,3 +31,11 @@ def test_runs_of_one_scene_agree(policy):
 def test_a_change_is_named(scene, words):
     with pytest.raises(AssertionError, match=words):
         assert_results_agree(result(0, policy="uniform", pulses=16), result(1, scene, pulses=16))
+
+
+def test_a_target_that_reads_zero_or_was_never_lit_is_a_difference():
+    with pytest.raises(AssertionError, match=r"the target at .* reads"):
+        assert_results_agree(result(0), result(1, FIELD.values * ~FIELD.targets, "uniform"))
+    away = result(1, policy=lambda _: ~binary_dilation(FIELD.targets, np.ones((25, 25))))
+    with pytest.raises(AssertionError, match="measured by only one"):
+        assert_results_agree(result(0), away)

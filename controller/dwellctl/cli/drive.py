@@ -16,6 +16,7 @@ from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import NO_RETURNS, RunState, Summary, state_words
 from dwellctl.service.driver.run_driver import UNCONFIRMED, RunDriver
+from dwellctl.service.driver.sensor_change import policy_flags
 
 
 def sensor_from(args: argparse.Namespace, address: str) -> SensorClient:
@@ -37,7 +38,7 @@ def drive(
     """Drive a run in this process, write its results, and return the exit status."""
     logging.basicConfig(level=logging.ERROR, format="%(message)s")
     session = open_session()  # Not an argument, so that nobody else keeps the loop in memory.
-    run_file = session.file.path
+    run_file, policy = session.file.path, policy_flags(session)
     with Progress() as progress:
         driver = RunDriver(session, sensor, progress, quick_progress=True)
         with on_stop_signals(driver.interrupt) as caught:
@@ -69,7 +70,9 @@ def drive(
         say(f"warning: the image so far is not written ({error})")
     # Once the folder has its own copy, carry that one on, so that only one file moves ahead.
     latest = folder.run_file if folder.holds(summary.run_id) else run_file
-    return conclude(summary, args, folder, [str(latest), "--sensor", sensor.address], caught)
+    return conclude(
+        summary, args, folder, [str(latest), "--sensor", sensor.address, *policy], caught
+    )
 
 
 def conclude(
@@ -90,8 +93,6 @@ def conclude(
             line += f", and {summary.message}"
         if summary.state.resumable and summary.message != NO_RETURNS:
             resume = ["dwellctl", "resume", *where]
-            if ":" in summary.policy and "--sensor" in where:
-                resume += ["--policy", summary.policy]
             for name in ("tls_ca", "tls_cert", "tls_key", "stage_timeout"):
                 if (value := getattr(args, name)) is not None:
                     resume += [f"--{name.replace('_', '-')}", str(value)]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dwell_api.model import Priors
+from dwell_api.rules import block_peaks
 from dwellctl.detectors.patches import PatchDetector
 from dwellctl.engine.sensing import Sensing
 from dwellctl.engine.stage_record import StageRecord
@@ -84,7 +85,8 @@ def on_ending(sensing: Sensing, stages: int, *, stopped_early: bool) -> list[str
     """What a finished run left of its budget."""
     left, unit = sensing.left, sensing.unit
     if not sensing.recorded().any():
-        return ["No returns were recorded, so the image is empty: start a new run."]
+        cause = "No returns were recorded" if sensing.spent else "No pulse was asked for or fired"
+        return [f"{cause}, so the image is empty: start a new run."]
     if stopped_early:
         return [
             f"The detected targets reached the error asked for after stage {stages}, so the "
@@ -95,14 +97,26 @@ def on_ending(sensing: Sensing, stages: int, *, stopped_early: bool) -> list[str
     return [f"{left:,.0f} of the budget's {sensing.budget:,.0f} {unit} were not spent."]
 
 
-def unlit_beams(sensing: Sensing) -> int:
-    """How many of a search radar's beams could hold a target, and have no returns."""
+def unlit_blocks(sensing: Sensing, block: tuple[int, int]) -> int:
+    """How many blocks of this size could hold a target, and have no returns."""
     footprint, prior = sensing.footprint, sensing.settings.prior_map
-    if not footprint.geometry.searches:
-        return 0
     wanted = np.ones(footprint.shape, bool) if prior is None else prior > 0
     wanted = wanted if footprint.usable is None else wanted & footprint.usable
-    return int(np.count_nonzero(footprint.to_blocks(wanted & (sensing.recorded() == 0))))
+    lit = block_peaks(sensing.recorded() > 0, block)
+    return int(np.count_nonzero(block_peaks(wanted, block) & ~lit))
+
+
+def unlit_beams(sensing: Sensing) -> int:
+    """The same of a search radar's beams; 0 for any other sensor."""
+    footprint = sensing.footprint
+    return unlit_blocks(sensing, footprint.beam) if footprint.geometry.searches else 0
+
+
+def on_floor(sensing: Sensing) -> list[str]:
+    """A warning if a finished run has cells under `--min-pulses`."""
+    floor, usable = sensing.settings.min_pulses, sensing.footprint.usable
+    short = floor and np.count_nonzero((sensing.recorded() < floor) & (usable is None or usable))
+    return [f"{short:,} cells have fewer pulses than --min-pulses {floor}."] if short else []
 
 
 def on_caps(sensing: Sensing, stages: int) -> list[str]:
@@ -110,12 +124,12 @@ def on_caps(sensing: Sensing, stages: int) -> list[str]:
     limits, burst = sensing.description.limits, sensing.description.limits.burst or 1
     caps = ((limits.cell_pulses_per_run, 1), (limits.cell_pulses_per_stage, stages))
     cap = min((most // burst * burst * times for most, times in caps if most), default=0)
-    if (
-        not cap
-        or sensing.recorded().max() < cap
-        or (chances := sensing.policy.probability()) is None
-    ):
+    if not cap or sensing.recorded().max() < cap:
         return []
+    if (chances := sensing.policy.probability()) is None:
+        chances = np.zeros(sensing.footprint.shape, np.float32)
+        for each in sensing.detections():
+            chances[each.top : each.top + each.rows, each.left : each.left + each.columns] = 1
     on_targets = sensing.recorded()[chances > 0.5]
     share = np.count_nonzero(on_targets >= cap) / max(on_targets.size, 1)
     if share < MANY_CAPPED:

@@ -1,29 +1,46 @@
 """Sending an earlier run's allocations again, to a sensor whose limits may differ."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from dwell_api.model import Allocation
+from dwell_api.model import Allocation, Description
 from dwellctl.engine.dwell import DwellFrontEnd
 from dwellctl.engine.sensing import Sensing
 from dwellctl.policies.own.adapter import Wish
 
 
-def refit(recorded: Allocation, sensing: Sensing, run_id: str) -> Allocation:
-    """The `recorded` allocation if the budget and the limits allow it; else, cut down to them."""
-    description, footprint = sensing.description, sensing.footprint
-    rate = description.limits.pulse_rate_hz
-    recorded = replace(recorded, run_id=run_id, pulse_interval_s=rate and 1 / rate)
-    wished = recorded.effort if recorded.pulses is None else recorded.pulses
-    if description.radar and recorded.pulses is None:
-        wished = DwellFrontEnd(description).to_pulses(recorded)
-    wish = Wish(effort=footprint.grid(wished, np.float64), total=recorded.total)
-    total, grids = sensing.orders(wish, min(wish.total, sensing.left), 1, recorded.dither_seed)
+class Script(NamedTuple):
+    """What a run follows in place of its policy: a budget, and each stage's `as_order`."""
+
+    budget: float
+    order: Callable[[int], Allocation]
+
+
+def as_order(recorded: Allocation, description: Description) -> Allocation:
+    """A recorded allocation. Under dwell it also has the `pulses` that its radar made of it."""
+    if recorded.pulses is not None or not description.radar:
+        return recorded
+    return replace(recorded, pulses=DwellFrontEnd(description).to_pulses(recorded))
+
+
+def refit(order: Allocation, sensing: Sensing, run_id: str) -> Allocation:
+    """An order's allocation if the budget and the limits allow it; else, cut down to them."""
+    description, limits = sensing.description, sensing.description.limits
+    wished = order.effort if order.pulses is None else order.pulses
+    wish = Wish(effort=sensing.footprint.grid(wished, np.float64), total=order.total)
+    total, grids = sensing.orders(wish, min(wish.total, sensing.left), 1, order.dither_seed)
     grids = {name: grid.reshape(description.shape) for name, grid in grids.items()}
+    allocation = replace(
+        order,
+        run_id=run_id,
+        pulses=order.pulses if order.effort is None else None,
+        pulse_interval_s=limits.pulse_rate_hz and 1 / limits.pulse_rate_hz,
+    )
     granted = grids.get("pulses", grids.get("ceiling", grids.get("effort")))
     if not np.array_equal(granted, wished):  # type: ignore[arg-type]
-        return replace(recorded, total=total, **grids)
-    limits = description.limits
+        return replace(allocation, total=total, **grids)
     capped = limits.cell_pulses_per_run or limits.cell_pulses_per_stage
-    return replace(recorded, ceiling=grids.get("ceiling")) if capped else recorded
+    return replace(allocation, ceiling=grids.get("ceiling")) if capped else allocation

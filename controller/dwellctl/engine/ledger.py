@@ -84,9 +84,6 @@ class Ledger:
 
     Attributes:
         move: What each lit block costs a stage, in pulses. Only a budget of time pays for moves.
-
-    Raises:
-        InputError: If no run could spend `budget` within the limits.
     """
 
     def __init__(
@@ -106,7 +103,6 @@ class Ledger:
         self.exposure = np.zeros(footprint.block_shape, np.uint32) if self.cell_run_cap else None
         impossible = None if settings.prior_map is None else self._blocks(settings.prior_map) == 0
         self._impossible = impossible if impossible is not None and impossible.any() else None
-        self._check_request(settings.stages)
 
     @property
     def left(self) -> int:
@@ -239,7 +235,8 @@ class Ledger:
     def _blocks(self, cells: Any) -> Any:
         return self.footprint.to_blocks(cells)
 
-    def _check_request(self, stages: int) -> None:
+    def check_request(self, stages: int) -> None:
+        """Raise `InputError` if no run could spend the budget within the limits."""
         budget, blocks, burst = self.budget, self.footprint.blocks, self.burst
 
         def whole(pulses: int) -> int:
@@ -248,7 +245,10 @@ class Ledger:
         if self.exhausted():
             raise InputError("the time is too short to move the beam and fire: raise --seconds")
         needed = whole(self.min_pulses + burst - 1) * blocks
-        if needed and needed + math.ceil(self.move * blocks) > budget:
+        # A cap on a stage sends the beam back to a block, and each visit is paid for.
+        visits = blocks * -(-needed // (blocks * whole(self.cell_stage_cap or needed or burst)))
+        visits += self.stage_cap % max(needed // blocks, 1) and (needed - 1) // self.stage_cap
+        if needed and needed + math.ceil(self.move * visits) > budget:
             raise InputError(
                 f"--min-pulses {self.min_pulses} needs {needed} pulses"
                 f"{' and the time of their beam moves' if self.move else ''}, and the budget is "

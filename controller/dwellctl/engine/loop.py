@@ -13,7 +13,7 @@ from dwellctl.detectors.detection import Detection
 from dwellctl.engine import advice
 from dwellctl.engine.allocator import scaled_effort
 from dwellctl.engine.checks import ReturnsCheck, priors_are_sound
-from dwellctl.engine.follow import refit
+from dwellctl.engine.follow import Script, refit
 from dwellctl.engine.ledger import compute_budget, overfired
 from dwellctl.engine.request import pose_problem, suited_policy, with_overrides
 from dwellctl.engine.rounding import scramble
@@ -29,6 +29,8 @@ from dwellctl.policies.registry import AUTO, find_policy, name_of
 from dwellctl.settings import Settings
 
 __all__ = ["Loop", "StageRecord"]
+
+_LEAST_TILE = 16
 
 
 class Loop:
@@ -55,7 +57,7 @@ class Loop:
         policy: Callable[[Problem], Policy] | None = None,
         *,
         chosen: str = "",
-        script: Callable[[int], Allocation] | None = None,
+        script: Script | None = None,
     ) -> None:
         self.description, self.settings, self.run_id = description, settings, run_id
         footprint = self.footprint = Footprint(description)
@@ -68,11 +70,10 @@ class Loop:
         )
         make_policy = policy or find_policy(wanted)
         self.script = script
-        # A script's allocations already pay the floor.
-        settings = replace(
-            settings, policy=self.policy_name, min_pulses=0 if script else settings.min_pulses
-        )
-        self.budget = compute_budget(description, settings, footprint)
+        settings = replace(settings, policy=self.policy_name)
+        if script:  # Its orders have paid for the floor and the beam's moves.
+            settings = replace(settings, min_pulses=0, seconds=None)
+        self.budget = script.budget if script else compute_budget(description, settings, footprint)
         self.problem = pose_problem(description, settings, footprint, self.budget)
         self.priors = self.problem.priors
         self.policy = make_policy(self.problem)
@@ -82,6 +83,8 @@ class Loop:
         self._sensing = choose_sensing(description)(
             description, footprint, self.budget, self.policy, self.kind
         )
+        if not script:
+            self._sensing.check_request()
         self.policy.warm_up()
         self.echoes = self._sensing.echoes
         self.records: list[StageRecord] = []
@@ -108,7 +111,7 @@ class Loop:
             if self.done:
                 raise DwellError("the run has no further stage: take its image")
             if self.script:
-                self.adopt(refit(self.script(self.stage + 1), self._sensing, self.run_id))
+                self.adopt(refit(self.script.order(self.stage + 1), self._sensing, self.run_id))
                 return self._asked()
             plan = self._decide()
             self._pending = self._allocate(plan)
@@ -122,7 +125,7 @@ class Loop:
         if isinstance(self.policy, OwnPolicy) and not (self._pending or self.done):
             self.policy.catch_up(self.stage, self._sensing.left * self.footprint.cells_a_pulse)
         if self.script and allocation.stage <= self.settings.stages:
-            recorded = self.script(allocation.stage).total
+            recorded = self.script.order(allocation.stage).total
             self._cut_down |= not math.isclose(allocation.total, recorded)
         self._pending, self._checked, self.done, self.stopped_early = allocation, None, False, False
 
@@ -238,6 +241,7 @@ class Loop:
             *(advice.on_coverage(sensing, self.unobserved_fraction()) if self.done else ()),
             *(advice.on_caps(sensing, self.stage) if self.done else ()),
             *([advice.CUT_DOWN] if self._cut_down else ()),
+            *(advice.on_floor(sensing) if self.done else ()),
             *advice.on_priors(sensing, self.records, self.priors),
             *([advice.PRIORS_REFUSED] if self._priors_refused else ()),
             *self._on_policy.warnings,
@@ -250,8 +254,13 @@ class Loop:
 
     def _has_looked(self) -> bool:
         """Whether the first look is whole, so that no target can be waiting unseen."""
-        recorded = sum(record.spent for record in self.records if not record.lost)
-        return recorded >= self.records[0].asked and not advice.unlit_beams(self._sensing)
+        first, sensing = self.records[0], self._sensing
+        if self.footprint.geometry.searches:
+            return not advice.unlit_beams(sensing)
+        # An image's first look is sparse, so what it missed shows only over a target's size.
+        rows, columns = (max(2 * side, _LEAST_TILE) for side in self.problem.template.shape)
+        whole = not first.lost and first.spent >= first.asked
+        return whole or not advice.unlit_blocks(sensing, (rows, columns))
 
     def _asked(self) -> Allocation:
         if self._pending is None:

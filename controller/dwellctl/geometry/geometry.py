@@ -63,6 +63,14 @@ class Geometry:
                 places.setdefault("azimuth_deg", scale.at(at) * scale.degrees)
         return places
 
+    def sectors(self, cells: Sequence[NDArray[Any]]) -> NDArray[Any]:
+        """A number for each of these cells, which differs across a gap in the scan's angles."""
+        numbers = np.zeros(len(cells[0]), int)
+        for scale, places in zip(self._scales, cells, strict=True):
+            if scale is not None:
+                numbers = numbers * (scale.sectors.max() + 1) + scale.sectors[places]
+        return numbers
+
     def by_beam(self, grid: NDArray[Any]) -> NDArray[Any]:
         """A grid as beams x cells of a beam, both in C order. A beam cut by an edge gets zeros."""
         sides = [min(pair) for pair in zip(self.beam, self.shape, strict=True)]

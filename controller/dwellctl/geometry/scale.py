@@ -29,6 +29,8 @@ _METRES, _DEGREES = (
 )
 #: A circle's ends are neighbours if their gap is nearer one of its steps than two.
 _WIDEST_SEAM = 1.5
+#: A step this many times those beside it is a gap between two sectors, which no target spans.
+_BREAK = 4
 
 
 class Scale:
@@ -39,6 +41,7 @@ class Scale:
         metres: The length of its unit; None if that is no known length.
         degrees: The angle of its unit; None if that is no known angle.
         wraps: Whether its last cell lies beside its first.
+        sectors: For each cell of an angle, the number of its unbroken run of beams.
     """
 
     def __init__(self, axis: Axis) -> None:
@@ -48,6 +51,7 @@ class Scale:
         # An azimuth with no unit closes a circle only if it is in degrees.
         degrees = self.degrees or (1.0 if axis.kind == "azimuth" and not unit else None)
         self._cells, self._values, self.wraps = np.arange(len(values)), values, False
+        self.sectors = np.zeros(len(values), int)
         self._turn: tuple[float, float] | None = None
         if degrees is None or len(values) < 2:
             return
@@ -58,9 +62,13 @@ class Scale:
         if (start := next(habits, None)) is not None:
             self._turn = start, turn
         steps = np.diff(self._values)
-        seam, widest = turn - abs(steps.sum()), np.abs(steps).max()
-        one_way = (steps > 0).all() or (steps < 0).all()
-        self.wraps = bool(one_way and -widest / 2 < seam <= _WIDEST_SEAM * widest)
+        if not ((steps > 0).all() or (steps < 0).all()):
+            return
+        sizes, beside = np.abs(steps), np.pad(np.abs(steps), 1, "reflect")
+        breaks = sizes > _BREAK * np.maximum(beside[:-2], beside[2:])
+        seam, widest = turn - sizes.sum(), sizes[~breaks].max()
+        self.wraps = bool(-widest / 2 < seam <= _WIDEST_SEAM * widest)
+        self.sectors = np.r_[0, np.cumsum(breaks)] % (breaks.sum() + (not self.wraps) or 1)
         if self.wraps:
             lap = math.copysign(turn, steps[0])
             self._cells = np.arange(-1, len(values) + 1)

@@ -9,6 +9,7 @@ import numpy as np
 
 from dwell_api.errors import DwellError, InputError
 from dwell_api.model import Allocation, Description, Kind, Returns
+from dwellctl.engine.follow import Script, as_order
 from dwellctl.engine.loop import Loop
 from dwellctl.policies.base import Policy, Problem
 from dwellctl.policies.own.adapter import PolicyError
@@ -49,7 +50,7 @@ class Replay:
         self._verify = verify
         self.refresh()
         file.check()
-        script = file.order if file.follows() else None
+        script = Script(self.summary.budget, file.order) if file.follows() else None
         settings, name = file.settings(), self.summary.policy
         if verify and not script and is_own(settings.policy):
             raise InputError(
@@ -127,6 +128,13 @@ def settings_to_follow(file: RunFile, description: Description) -> Settings:
         )
     send = cast(Kind, summary.send)
     return replace(file.settings(), stages=len(summary.stages), until_error=None, send=send)
+
+
+def script_of(file: RunFile) -> Script:
+    """What a run follows, to send this file's finished stages again."""
+    summary, description = file.summary(), file.description()
+    budget = min(summary.budget, sum(stage.asked for stage in summary.stages))
+    return Script(budget, lambda stage: as_order(file.allocation(stage), description))
 
 
 def rebuild(file: RunFile) -> Loop:

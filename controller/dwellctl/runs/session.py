@@ -18,7 +18,7 @@ from dwellctl.engine.loop import Loop
 from dwellctl.policies.own.state import Rule
 from dwellctl.policies.registry import is_own, is_trusted, name_of
 from dwellctl.runs.file.run_file import ABANDONED, Outcome, RunFile, StorageError
-from dwellctl.runs.replay import Replay, stand_in
+from dwellctl.runs.replay import Replay, script_of, stand_in
 from dwellctl.runs.summary import (
     NO_RETURNS,
     RunState,
@@ -92,18 +92,9 @@ class Session:
         if earlier is None:
             loop = Loop(description, settings, run_id)
         else:
-            name, orders = (
-                earlier.summary().policy,
-                map(earlier.allocation, range(1, settings.stages + 1)),
-            )
-            loop = Loop(
-                description,
-                settings,
-                run_id,
-                stand_in(name),
-                chosen=name,
-                script=earlier.allocation,
-            )
+            name, script = earlier.summary().policy, script_of(earlier)
+            orders = map(script.order, range(1, settings.stages + 1))
+            loop = Loop(description, settings, run_id, stand_in(name), chosen=name, script=script)
         summary = Summary(
             run_id=run_id,
             name=settings.name,
@@ -125,7 +116,7 @@ class Session:
             file = RunFile.create(
                 Path(path), description, stored, summary, replace=replace, orders=orders
             )
-            loop.script = loop.script and file.order
+            loop.script = loop.script and loop.script._replace(order=file.order)
             session = cls(undo.enter_context(file), loop, description)
             undo.pop_all()
         return session

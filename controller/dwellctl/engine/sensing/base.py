@@ -49,6 +49,9 @@ class Sensing(ABC):
         """The least that is worth a warning if it is left unspent."""
         return 1
 
+    def check_request(self) -> None:  # noqa: B027
+        """Refuse a budget that can't be spent within the sensor's limits."""
+
     @abstractmethod
     def exhausted(self) -> bool:
         """Whether no further stage could spend anything."""

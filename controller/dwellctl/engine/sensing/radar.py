@@ -66,6 +66,9 @@ class RadarSensing(Sensing):
     def least(self) -> float:
         return self._ledger.burst + self._ledger.move
 
+    def check_request(self) -> None:
+        self._ledger.check_request(self.settings.stages)
+
     def exhausted(self) -> bool:
         return self._ledger.exhausted()
 

@@ -25,9 +25,13 @@ def parse_lines(lines: list[Line], kind: str) -> Labels:
     labels = Labels(relative=kind == "YOLO")
     rows = split_lines(lines)
     poses = [_as_pose(_leading_numbers(fields)) for _, fields in rows]
-    if kind == "YOLO" and None not in poses and any(poses):
+    # A pose has a fixed number of keypoints, and a few may stray from their boxes.
+    alike = len({len(fields) for _, fields in rows}) == 1 and 2 * poses.count(None) <= len(poses)
+    if kind == "YOLO" and alike and any(poses):
         rows = [(number, fields[:5]) for number, fields in rows]
         labels.warnings.append("it is taken as YOLO poses: each box is used, and no keypoint")
+    elif kind == "YOLO" and alike and False in poses:
+        labels.warnings.append("it is taken as outlines: if it has poses, cut off their keypoints")
     for number, fields in rows:
         if not (found := PARSERS[kind](fields)):
             raise InputError(f"line {number} is not a {kind} label, as the first is: mend it")
@@ -63,16 +67,21 @@ def _as_pose(numbers: list[float]) -> bool | None:
         return None
     (x, y, width, height), rest = numbers[1:5], numbers[5:]
 
-    def inside(across: float, down: float) -> bool:
-        return abs(across - x) <= 0.6 * width and abs(down - y) <= 0.6 * height
+    def inside(across: float, down: float, reach: float) -> bool:
+        return abs(across - x) <= reach * width and abs(down - y) <= reach * height
 
-    verdicts = [
-        not inside(width, height) or (step == 3 and {*rest[2::3]} <= {0, 1, 2})
-        for step in (2, 3)
-        if len(rest) % step == 0
-        and all(inside(*at) or not any(at) for at in zip(rest[::step], rest[1::step], strict=True))
-    ]
-    return any(verdicts) if verdicts and 0 < min(width, height) <= max(width, height) <= 1 else None
+    for step in (3, 2):
+        points = [at for at in zip(rest[::step], rest[1::step], strict=False) if any(at)]
+        if len(rest) % step or not all(inside(*at, 0.75) for at in points):
+            continue
+        if not (0 < width <= 1 and 0 < height <= 1):
+            return None
+        if not inside(width, height, 0.75) or (step == 3 and {*rest[2::3]} <= {0, 1, 2}):
+            return True
+        # A small outline lies well inside the box that its first two corners would make.
+        if not all(inside(*at, 0.15) for at in points):
+            return False
+    return None
 
 
 def _parse_yolo(fields: list[str]) -> tuple[str, Outline] | None:

@@ -27,7 +27,7 @@ from dwellctl.runs.result import Result, held, kept_at
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import NO_RETURNS, RunState, Summary, state_words
 from dwellctl.service.driver.run_driver import RunDriver
-from dwellctl.service.driver.sensor_change import check_resumes_on
+from dwellctl.service.driver.sensor_change import check_resumes_on, policy_flags
 from dwellctl.service.signals import fatal_signals
 from dwellctl.settings import Settings
 
@@ -70,6 +70,8 @@ def run(
     """
     if not (isinstance(patience, Real) and 0 < patience < math.inf):
         raise InputError(f"patience is {patience!r}: give seconds, above 0")
+    if not isinstance(settings, Settings | None):
+        raise InputError(f"the settings are a {type(settings).__name__}: give a dwellctl.Settings")
     with reach(sensor, tls, patience) as client:
         if resume:
             if run_file is None:
@@ -101,7 +103,6 @@ def _drive(
     cancel: threading.Event | None,
 ) -> Summary:
     """See a run through to its end, or raise."""
-    path = session.file.path
 
     def heed_cancel() -> None:
         if cancel is not None and cancel.is_set():
@@ -117,14 +118,14 @@ def _drive(
         with on_stop_signals(driver.interrupt, fatal_signals()) as caught:
             summary = driver.run_aside(heed_cancel)
     except BaseException as error:
-        error.add_note(_account(session.summary(), path, client.address))
+        error.add_note(_account(session, client.address))
         raise
     if caught:
-        log.warning("%s", _account(summary, path, client.address))
+        log.warning("%s", _account(session, client.address))
         signal.raise_signal(caught[0])
     if summary.state is not RunState.COMPLETED:
-        stop = DwellError(_account(summary, path, client.address))
-        stop.state, stop.run_file = summary.state, path
+        stop = DwellError(_account(session, client.address))
+        stop.state, stop.run_file = summary.state, session.file.path
         raise stop from driver.cause
     return summary
 
@@ -169,14 +170,16 @@ async def run_async(
         raise
 
 
-def _account(summary: Summary, path: Path, address: str) -> str:
+def _account(session: Session, address: str) -> str:
     """How the run stopped, and what to do next."""
+    summary, path, policy = session.summary(), session.file.path, policy_flags(session)
     line = f"the run {state_words(summary.state)}"
     line += f" ({summary.message})" if summary.message else ""
     if summary.state.final or summary.message == NO_RETURNS:
         return f"{line}; its file is {path}"
-    if address == IN_PROCESS:
-        return f"{line}; carry on with run_file={str(path)!r} and resume=True"
+    if address == IN_PROCESS or policy:
+        again = "the policy in the settings, " * bool(policy)
+        return f"{line}; carry on with {again}run_file={str(path)!r} and resume=True"
     words = ["dwellctl", "resume", str(path), "--sensor", address]
     if path.name != RUN_FILE:
         words += ["--out", "DIR"]

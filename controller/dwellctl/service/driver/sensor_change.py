@@ -5,10 +5,17 @@ from dwell_api.model import NUMBER_LIMITS, Description
 from dwellctl.links.link import SensorClient, SensorError
 from dwellctl.policies.registry import AUTO, is_own, is_trusted
 from dwellctl.runs.file.run_file import RunFile
+from dwellctl.runs.session import Session
 from dwellctl.service.messages.equality import equal_values
 
 #: A run that began without these loses nothing when its sensor starts to declare them.
 _ADVISORY = ("axes", NUMBER_LIMITS["saturation"]["label"])
+
+
+def policy_flags(session: Session) -> list[str]:
+    """What `dwellctl resume` needs to be told of a run's policy."""
+    name = session.loop.policy_name
+    return [] if session.loop.script or is_trusted(name) else ["--policy", name]
 
 
 def check_resumes_on(sensor: SensorClient, file: RunFile, policy: object) -> None:
@@ -19,7 +26,7 @@ def check_resumes_on(sensor: SensorClient, file: RunFile, policy: object) -> Non
     if policy is None and not (is_trusted(summary.policy) or file.follows()):
         raise InputError(
             f"the run's policy, {summary.policy}, is a user's own, and a run file never loads "
-            "code: name it, or another to go on with, with --policy"
+            "code: name it, or another to go on with, with --policy or in the settings"
         )
     if policy is not None and (policy == AUTO or not is_own(file.settings().policy)):
         raise InputError(
