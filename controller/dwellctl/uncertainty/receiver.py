@@ -136,7 +136,7 @@ def _repeats(fired: Pulses, means: Grid, old: Sample) -> bool:
     now = means[old.cells]
     if np.any((now != old.means) & ((now != 0) | (fired[old.cells] > 0))):
         return False
-    return np.count_nonzero(now) >= 12 and np.ptp(now[now != 0]) > 0
+    return bool(np.count_nonzero(now) >= 12 and np.ptp(now[now != 0]) > 0)
 
 
 def _stuck(value: float, which: str) -> Fault:

@@ -39,6 +39,8 @@ def find_peaks(scan: Scan) -> list[Peak]:
     """The peaks that have a cell over the threshold, the strongest first."""
     geometry, means, level, looks, hits, joins = scan
     cells, basin, _ = find_basins(hits | joins, means, level, looks, geometry.wraps, SURE)
+    sectors = geometry.sectors(cells)
+    basin = basin * (sectors.max(initial=0) + 1) + sectors
     kept = np.flatnonzero(np.isin(basin, basin[hits[cells]]))
     kept = kept[np.argsort(basin[kept], kind="stable")]
     groups = np.split(kept, np.flatnonzero(np.diff(basin[kept])) + 1)
