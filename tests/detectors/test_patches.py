@@ -8,7 +8,7 @@ from dwellctl.detectors.patches import find_patches, list_patches
 from dwellctl.grids import Echoes
 from tests.engine.bench import field, radar, run
 
-WIDTH = 6
+WIDTH, GROUND = 6, np.ones((40, 50))
 FIRST, SECOND = np.s_[10:15, 20:27], np.s_[30:36, 0:4]
 
 
@@ -28,7 +28,7 @@ def pair():
 
 def test_a_detection_gives_position_extent_brightness_confidence_and_error(pair):
     scene, chances = pair
-    surer, other = list_patches(chances, exact(scene, 100), WIDTH)
+    surer, other = list_patches(chances, GROUND, exact(scene, 100), WIDTH)
     assert (surer.row, surer.column, surer.brightness, surer.confidence) == (32.5, 1.5, 5, 1)
     assert (other.top, other.left, other.rows, other.columns, other.cells) == (10, 20, 5, 7, 35)
     assert (other.confidence, other.relative_error) == pytest.approx((0.8, 0.1))
@@ -36,7 +36,7 @@ def test_a_detection_gives_position_extent_brightness_confidence_and_error(pair)
 
 def test_a_halo_of_probability_adds_nothing_to_the_extent(pair):
     scene, chances = pair
-    target = list_patches(ndimage.maximum_filter(chances, 7), exact(scene, 100), WIDTH)[1]
+    target = list_patches(ndimage.maximum_filter(chances, 7), GROUND, exact(scene, 100), WIDTH)[1]
     assert (target.row, target.column) == (12, 23)
     assert (target.rows, target.columns, target.brightness) == (5, 7, 9)
 
@@ -44,7 +44,10 @@ def test_a_halo_of_probability_adds_nothing_to_the_extent(pair):
 def test_a_doubtful_middle_does_not_split_a_target(pair):
     scene, chances = pair
     chances[10:15, 23] = 0.2
-    assert [target.cells for target in list_patches(chances, exact(scene, 9), WIDTH)] == [24, 35]
+    assert [target.cells for target in list_patches(chances, GROUND, exact(scene, 9), WIDTH)] == [
+        24,
+        35,
+    ]
 
 
 @pytest.mark.parametrize("flaw", ["unlikely", "dim", "unobserved", "no data"])
@@ -57,16 +60,18 @@ def test_what_is_no_target_is_left_out(pair, flaw):
         pulses[FIRST] = 0
     else:
         chances[FIRST] = {"unlikely": 0.2, "no data": np.nan}[flaw]
-    assert [target.top for target in list_patches(chances, exact(scene, pulses), WIDTH)] == [30]
+    assert [
+        target.top for target in list_patches(chances, GROUND, exact(scene, pulses), WIDTH)
+    ] == [30]
 
 
 def test_the_error_follows_the_scatter_and_counts_unobserved_cells(pair):
     scene, chances = pair
     steady = replace(exact(scene, 100), fluctuation=lambda: np.full(scene.shape, 0.04, np.float32))
-    assert list_patches(chances, steady, WIDTH)[1].relative_error == pytest.approx(0.02)
+    assert list_patches(chances, GROUND, steady, WIDTH)[1].relative_error == pytest.approx(0.02)
     pulses = np.full(scene.shape, 10**6)
     pulses[12, 22:24] = 0
-    target = list_patches(chances, exact(scene, pulses), WIDTH)[1]
+    target = list_patches(chances, GROUND, exact(scene, pulses), WIDTH)[1]
     assert (target.cells, target.relative_error) == (35, pytest.approx((2 / 35) ** 0.5, rel=0.01))
 
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from dwell_api.model import Counts, Floats
 from dwellctl.grids import Grid
-from dwellctl.imaging.evidence.filters import enlarge
-from dwellctl.imaging.filtering import correlate
+from dwellctl.kernels.filters import box_sum, correlate, enlarge
 
 #: The squared relative spread between nearby cells, which bounds what one tells of the others.
 _TEXTURE = 0.15
@@ -21,13 +20,13 @@ _TEXTURE = 0.15
 _DETAIL, _DETAIL_WEIGHT = 0.03, 100.0
 #: Pulse noise passes this log-likelihood ratio in one cell of 10,000, so more is detail.
 _MOST_SURPRISE = 8.0
-#: Detail is measured over this line of cells, each way.
-_WINDOW = np.ones((1, 7), np.float32)
+#: Detail is measured within this many cells, each way.
+_AROUND = 3
 #: The binomial filter, scaled so that a filtered count of looks is an inverse variance.
 _NEAR = np.outer([1, 2, 1], [1, 2, 1]).astype(np.float32) * (16 / 36)
 #: Rows are refined in strips of about this many cells, which bounds the memory, and each strip is
 #: read with the rows that the filters reach.
-_STRIP_CELLS, _REACH = 2**18, _WINDOW.size
+_STRIP_CELLS, _REACH = 2**18, 2 * _AROUND + 1
 _TINY = 1e-12
 
 
@@ -83,13 +82,10 @@ def _refine(expected: Grid, means: Floats, looks: Grid) -> Grid:
 def _lee(ratios: Floats, looks: Grid) -> Grid:
     """Shrink towards 1 the `ratios` of what was measured to what was expected."""
 
-    def around(grid: Floats) -> Grid:
-        return correlate(correlate(grid, _WINDOW), _WINDOW.T)
-
     weights = np.square(looks / (1 + _TEXTURE * looks))
     beyond_noise = np.square(ratios - 1) - np.square(ratios) / (looks + 1)
-    detail = around(weights * beyond_noise) + _DETAIL_WEIGHT * _DETAIL
-    detail = looks * np.maximum(detail / (around(weights) + _DETAIL_WEIGHT), _DETAIL / 2)
+    detail = box_sum(weights * beyond_noise, _AROUND) + _DETAIL_WEIGHT * _DETAIL
+    detail = looks * np.maximum(detail / (box_sum(weights, _AROUND) + _DETAIL_WEIGHT), _DETAIL / 2)
     surprise = looks * (ratios - 1 - np.log(np.maximum(ratios, _TINY)))
     detail += np.maximum(surprise - _MOST_SURPRISE, 0)
     # Pulse noise falls with brightness, so a cell that looks dark is trusted more on each round.

@@ -1,4 +1,4 @@
-"""Direct correlation, tile by tile, for `sar.filtering`.
+"""Direct correlation, tile by tile, for `imaging.filtering`.
 
 A tile and its margins are copied into a window that stays in the processor's cache. Blocks of
 4 x LANES sums are then kept in registers, and a block that is idle is skipped. Unlike
@@ -152,7 +152,7 @@ def filter_returns(
     values: Any,
     looks: Any,
 ) -> None:
-    """The kernel of `sar.filtering.filter_returns`. Blocks without effort are idle."""
+    """The kernel of `imaging.filtering.filter_returns`. Blocks without effort are idle."""
     counts, sums = _new_window(height, width), _new_window(height, width)
     below = np.empty((BLOCK_ROWS, TILE_COLUMNS), np.float32)
     over = np.empty((BLOCK_ROWS, TILE_COLUMNS), np.float32)

@@ -1,4 +1,4 @@
-"""Kernels for `sar.priors` and `sar.image`."""
+"""Kernels for `imaging.priors` and `imaging.image`."""
 
 from typing import Any
 

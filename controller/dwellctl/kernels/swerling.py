@@ -1,4 +1,4 @@
-"""Kernels for `sar.evidence` and `policies.swerling`."""
+"""Kernels for `ground.terrain`, `imaging.evidence` and `policies.swerling`."""
 
 from typing import Any
 
@@ -57,9 +57,11 @@ def open_by_area(values: Any, order: Any, width: int, areas: Any, out: Any) -> N
     """Lower each peak of a flattened grid to the level at which it covers each of `areas`.
 
     Cells join in `order`, brightest first, and each becomes the parent of the patches that it
-    touches. The grid's border must be left out of `order`: it spares the bounds checks.
+    touches and that are still small (Meijster and Wilkinson). The grid's border must be left out
+    of `order`: it spares the bounds checks.
     """
-    absent = np.uint32(0)
+    # As a root, 0 marks a cell that has not joined, and 1 stands for every large patch.
+    large, most = np.uint32(1), np.uint32(np.ceil(areas.max()))
     parent = np.empty(len(values), np.uint32)
     root = np.zeros(len(values), np.uint32)
     area = np.ones(len(values), np.uint32)
@@ -67,14 +69,19 @@ def open_by_area(values: Any, order: Any, width: int, areas: Any, out: Any) -> N
         parent[cell] = root[cell] = cell
         for step in (-1, 1, -width, width):
             top = root[np.uint32(cell + step)]
-            if top == absent:
+            if top <= large:
+                area[cell] += most * top
                 continue
-            while root[top] != top:
-                root[top] = root[root[top]]
+            while top != large and root[top] != top:
                 top = root[top]
-            if top != cell:
+            root[np.uint32(cell + step)] = top
+            if top == large:
+                area[cell] += most
+            elif top != cell:
                 parent[top] = root[top] = cell
                 area[cell] += area[top]
+        if area[cell] >= most:
+            root[cell] = large
     for which in range(len(areas)):
         opened = out[which]
         for cell in order[::-1]:

@@ -135,6 +135,7 @@ def test_signed_returns_work(offset):
         loop.tell(Returns(means=(scene + offset + noise) * (pulses > 0)))
     assert loop.pulses().sum() == loop.budget
     assert gain_db(scene, targets, loop) > (12 if offset == -1 else -1.5)
+    assert len(loop.detections()) == 3
 
 
 def test_a_prior_map_steers_the_search():

@@ -12,8 +12,8 @@ import numpy as np
 from dwell_api.errors import InputError
 from dwell_api.model import Mask
 from dwellctl.grids import Echoes, Grid
-from dwellctl.imaging.evidence.blocks import target_area
-from dwellctl.imaging.evidence.cells import Evidence, sizes_for, weigh_evidence
+from dwellctl.ground.terrain.blocks import target_area
+from dwellctl.imaging.evidence import Evidence, sizes_for, weigh_evidence
 from dwellctl.kernels import swerling as kernels
 from dwellctl.kernels.threads import in_bands
 from dwellctl.model.losses import DECIBELS
@@ -58,7 +58,7 @@ class OlfcSwerling(Policy):
         return Decision(effort=water_fill(weights, precision, left, share), total=share * left)
 
     def probability(self) -> Grid:
-        chances = (self._weigh(0) or self._unseen()).log_chance
+        chances = (self._weigh(None) or self._unseen()).log_chance
         np.exp(np.clip(chances, -60, 0, out=chances), out=chances)
         if self._possible is not None:
             chances *= self._possible
@@ -75,7 +75,7 @@ class OlfcSwerling(Policy):
         weights *= total / float(weights.sum(dtype=np.float64))
         return Decision(effort=weights, total=total)
 
-    def _weigh(self, urge: float) -> Evidence | None:
+    def _weigh(self, urge: float | None) -> Evidence | None:
         if self._echoes is None:
             return None
         evidence = weigh_evidence(self._echoes, self._sizes, urge)
@@ -88,7 +88,8 @@ class OlfcSwerling(Policy):
         log_chance = np.full(self.problem.shape, math.log(self.problem.sparsity), np.float32)
         if self._prior is not None:
             log_chance += self._prior
-        return Evidence(log_chance=log_chance, brightness=np.ones_like(log_chance), brightest=1.0)
+        even = np.ones_like(log_chance)
+        return Evidence(log_chance=log_chance, brightness=even, brightest=1.0, ground=even.copy)
 
     def _weights(self, evidence: Evidence) -> Grid:
         """x sqrt(nu q + (1 - nu) (1 - q)), written over the evidence's brightness."""

@@ -2,9 +2,9 @@
 
 #: With five stages or more, the blind search takes this share of the budget, and on top of that
 #: enough to put this many pulses on a target.
-SEARCH_SHARE, SEARCH_PULSES = 0.03, 16
+SEARCH_SHARE, SEARCH_PULSES = 0.02, 22
 #: A later stage takes this times (stages left) ** -1.5 of the unspent budget.
-SHARE = 0.55
+SHARE = 0.6
 
 
 def first_share(stages: int, target_pulses: float) -> float:
@@ -28,5 +28,5 @@ def stage_share(stages_left: int) -> float:
 def urge_to_explore(stages_seen: int, stages_left: int) -> float:
     """1 at the second stage, falling along a parabola to 0 at the last, which can't learn."""
     if stages_seen == stages_left == 1:
-        return 0.25  # With only the blind search to go by, the last stage hedges.
+        return 0.6  # With only the blind search to go by, the last stage hedges.
     return float((stages_left - 1) / max(stages_seen + stages_left - 2, 1)) ** 2

@@ -7,10 +7,9 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from dwellctl.grids import Echoes
-from dwellctl.imaging.evidence import filters
-from dwellctl.imaging.evidence.blocks import Blocks, pool
-from dwellctl.imaging.evidence.cells import refine
-from dwellctl.imaging.evidence.constants import OUTLINE, PRIOR_LOOKS, TEXTURE
+from dwellctl.ground.terrain.blocks import PRIOR_LOOKS, TEXTURE, Blocks, Look, pool
+from dwellctl.imaging.evidence import OUTLINE, Verdict, refine
+from dwellctl.kernels import filters
 from dwellctl.kernels.swerling import weigh
 
 shapes = st.tuples(st.integers(1, 30), st.integers(1, 30))
@@ -75,10 +74,12 @@ def test_cells_are_judged_as_the_docs_say(shape, seed, side):
     rng = np.random.default_rng(seed)
     echoes = random_echoes(rng, shape)
     blocks = rng.uniform(0.5, 4, (3, *(-(-length // side) for length in shape))).astype(np.float32)
-    verdict = Blocks(
-        log_chance=blocks[0], level=blocks[1], enough=blocks[2], terrain=blocks[2], brightest=4
+    verdict, none = Verdict(log_chance=blocks[0], enough=blocks[2], ground=blocks[2]), 0 * blocks[1]
+    look = Look(side=side, width=1, area=1, whole=none, narrow=none)
+    pooled = Blocks(
+        look=look, unit=1.7, looks=none, sums=none, matched=blocks[1], narrow=none, noise=none
     )
-    log_chance, brightness = refine(echoes, verdict, 1.7, side)
+    log_chance, brightness = refine(echoes, pooled, verdict)
 
     places = (np.indices(shape) + 0.5) / side - 0.5
     chance, level, enough = (

@@ -1,15 +1,59 @@
-"""The image filters that run on a grid of blocks."""
+"""Image filters, as plain functions over the compiled kernels."""
+
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dwell_api.model import Floats
 from dwellctl.grids import Grid
-from dwellctl.imaging.filtering import correlate
+from dwellctl.kernels import correlation
 from dwellctl.kernels import swerling as kernels
 from dwellctl.kernels.threads import in_bands
 
+#: Past this many non-zero elements, a kernel is quicker by FFT.
+MOST_DIRECT_TAPS = 4000
 #: The side of a tile of the area opening. Its random accesses then stay in the cache.
 TILE = 256
+
+
+def centre(kernel: Floats) -> tuple[int, int]:
+    """The element of `kernel` that lies on the cell in question."""
+    return kernel.shape[0] // 2, kernel.shape[1] // 2
+
+
+def correlate(grid: Floats, kernel: Any, origin: tuple[int, int] | None = None) -> Grid:
+    """Correlate `grid`, padded with zeros, with `kernel`. The result has the grid's shape.
+
+    The kernel's element `origin`, or else its centre, lies on the cell in question.
+    """
+    origin = origin or centre(kernel)
+    if np.count_nonzero(kernel) > MOST_DIRECT_TAPS:
+        return _correlate_by_fft(grid, kernel, origin)
+    source, out = np.ascontiguousarray(grid, np.float32), np.empty(grid.shape, np.float32)
+    in_bands(correlation.correlate, len(out), 4 * out.size, source, *taps(kernel, origin), out)
+    return out
+
+
+def _correlate_by_fft(grid: Floats, kernel: Any, origin: tuple[int, int]) -> Grid:
+    from scipy.signal import oaconvolve
+
+    full = oaconvolve(grid.astype(np.float64), kernel[::-1, ::-1].astype(np.float64))
+    top, left = kernel.shape[0] - 1 - origin[0], kernel.shape[1] - 1 - origin[1]
+    out = full[top : top + grid.shape[0], left : left + grid.shape[1]].astype(np.float32)
+    out[np.abs(out) < 1e-12 * np.abs(out).max()] = 0  # rounding error is no observation
+    return out
+
+
+def taps(kernel: Any, origin: tuple[int, int]) -> tuple[Any, ...]:
+    """A kernel as `kernels.correlation` takes it."""
+    return _planned(np.asarray(kernel, np.float32).tobytes(), kernel.shape, origin)
+
+
+@lru_cache(maxsize=64)
+def _planned(kernel: bytes, shape: tuple[int, int], origin: tuple[int, int]) -> tuple[Any, ...]:
+    return correlation.plan_taps(np.frombuffer(kernel, np.float32).reshape(shape), origin)
 
 
 def dilate(grid: Grid, reach: int) -> Grid:
@@ -23,11 +67,17 @@ def dilate(grid: Grid, reach: int) -> Grid:
     return out
 
 
-def box_mean(grid: Grid, reach: int) -> Grid:
-    """Return the mean of the elements within `reach` rows and columns of each."""
+def box_sum(grid: Floats, reach: int) -> Grid:
+    """Return the sum of the elements within `reach` rows and columns of each."""
     line = np.ones((1, 2 * reach + 1), np.float32)
-    down, across = (correlate(np.ones((1, length)), line) for length in grid.shape)
-    return correlate(correlate(grid, line), line.T) / (down.T * across)
+    return correlate(correlate(grid, line), line.T)
+
+
+def box_mean(grid: Grid, reach: int) -> Grid:
+    """Return their mean."""
+    places = (np.arange(length, dtype=np.float32) for length in grid.shape)
+    down, across = (np.minimum(each, reach) + np.minimum(each[::-1], reach) + 1 for each in places)
+    return box_sum(grid, reach) / np.outer(down, across)
 
 
 def widen(grid: Grid, ratio: float, columns: int) -> Grid:
