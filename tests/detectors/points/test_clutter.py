@@ -155,3 +155,13 @@ def test_sidelobes_can_be_kept_and_a_declared_level_bounds_them(declared, keep, 
     scene[60, 20] = 1e4
     description = Description(shape=SHAPE, limits=radar(SHAPE).limits, sidelobe_db=declared)
     assert len(search(scene, description, keep_sidelobes=keep)[0].detections()) == count
+
+
+@pytest.mark.parametrize("pulses", [4, 16, 64])
+def test_more_pulses_hide_no_strong_real_target_in_its_own_sidelobes(test_data, pulses):
+    means = np.load(test_data / "recordings" / "mmwave.npy")[:pulses].mean(0)
+    loop = Loop(radar(means.shape), Settings(policy="uniform", pulses=pulses, stages=1))
+    loop.ask()
+    loop.tell(Returns(means=means))
+    strong = sorted(each.row for each in loop.detections() if each.snr_db > 25)
+    assert strong == pytest.approx([56.5, 103], abs=1)

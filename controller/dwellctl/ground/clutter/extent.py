@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import grey_closing
+from scipy.ndimage import grey_closing, grey_opening
 
 from dwell_api.model import Mask
 from dwellctl.grids import Grid
@@ -47,7 +47,10 @@ def _regions(chosen: Mask, means: Grid, floor: Grid, looks: Grid, wraps: Wraps) 
     body, far = power > power[top] / 10, np.abs(cells[0] - cells[0][top]) > REACH // 2
     towers = np.log(ratios[top]) * total(None) > 2.5 * total(np.log(ratios))
     strong = total(power * body, top) > total(power) / np.where(towers, 8, 2)
-    strong &= (ratios[top] > _STRONG) & (total(body & far, top) == 0)
+    # Its own sidelobes raise the floor of its few rings, so it is set against the rings around.
+    rings = floor.reshape(len(floor), -1).mean(1)
+    lifts = (rings / grey_opening(rings, REACH // 2 + 1))[cells[0]]
+    strong &= ((ratios * lifts)[top] > _STRONG) & (total(body & far, top) == 0)
     wide = total(None) > min(REACH, 3 * means[0].size)  # What is smaller may be one of many spikes.
     marks = np.zeros((3, *means.shape), bool)
     marks[0][cells], marks[1][cells] = crowd, strong & (wide | crowd)
