@@ -40,9 +40,9 @@ CLEAR = math.log(4)
 OUTLINE, EDGE = 2.0, 0.72
 
 #: A policy stakes on a block before it is sure, from this contrast, plus one spread.
-STAKE_CONTRAST = 0.38
+STAKE_CONTRAST = 0.4
 #: It never asks for more than this share of the best contrast in the scene, as it must spend.
-BEST_SHARE = 0.6
+BEST_SHARE = 0.8
 #: In that contrast, the share of the highest filtered value within a target's width.
 PEAK_SHARE = 1 / 3
 #: The deviations of noise that are given as the benefit of the doubt, or held back at the end.
@@ -50,7 +50,7 @@ OPTIMISM = 1.5
 #: Among blocks that are not clear, the stake falls as this power of the ratio to the ground.
 FAVOUR = 4.5
 #: How far exploring flattens the stakes, and the lowest log-stake, so that none is ruled out.
-FLATTEN, LEAST_STAKE = 0.3, -23.0
+FLATTEN, LEAST_STAKE = 0.4, -23.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

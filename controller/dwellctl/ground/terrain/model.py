@@ -16,7 +16,7 @@ from dwellctl.ground.terrain.blocks import Blocks
 from dwellctl.kernels.filters import box_mean, box_sum, dilate, open_by_area
 
 #: A smaller patch than the first area is a glint, and a larger one than the second is terrain.
-GLINT, TERRAIN = 0.7, 9.5
+GLINT, TERRAIN = 0.7, 9.0
 #: The width of a block's surroundings.
 SURROUNDINGS = 4
 #: What its neighbours are worth to a block, in looks, where gaps between targets must show.

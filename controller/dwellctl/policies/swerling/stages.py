@@ -4,7 +4,7 @@
 #: enough to put this many pulses on a target.
 SEARCH_SHARE, SEARCH_PULSES = 0.02, 22
 #: A later stage takes this times (stages left) ** -1.5 of the unspent budget.
-SHARE = 0.6
+SHARE = 0.54
 
 
 def first_share(stages: int, target_pulses: float) -> float:
