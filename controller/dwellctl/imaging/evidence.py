@@ -41,7 +41,7 @@ OUTLINE, EDGE = 2.0, 0.72
 
 #: A policy stakes on a block before it is sure, from this contrast, plus one spread.
 STAKE_CONTRAST = 0.4
-#: It never asks for more than this share of the best contrast in the scene, as it must spend.
+#: With one size, it asks for at most this share of the scene's best contrast, as it must spend.
 BEST_SHARE = 0.8
 #: In that contrast, the share of the highest filtered value within a target's width.
 PEAK_SHARE = 1 / 3
@@ -125,7 +125,7 @@ def weigh_evidence(echoes: Echoes, sizes: Sizes, urge: float | None = None) -> E
     echoes, (finest, *coarser) = with_noise_floor(echoes), sizes.looks
     if (blocks := gather(echoes, finest)) is None:
         return None
-    verdict = judge(blocks, urge)
+    verdict = judge(blocks, urge, alone=not coarser)
     for look in (*coarser, *sizes.larger):
         if other := gather(echoes, look, blocks.unit):
             least = CLEAR if look in sizes.larger else 0.0
@@ -149,8 +149,13 @@ def weigh_evidence(echoes: Echoes, sizes: Sizes, urge: float | None = None) -> E
     )
 
 
-def judge(blocks: Blocks, urge: float | None, least: float = 0.0) -> Verdict:
-    """Set each block's contrast against the ground's spread, and ask for `least` at least."""
+def judge(
+    blocks: Blocks, urge: float | None, least: float = 0.0, *, alone: bool = False
+) -> Verdict:
+    """Set each block's contrast against the ground's spread, and ask for `least` at least.
+
+    If this size is `alone`, a policy has no other to spend on.
+    """
     ground = measure_ground(blocks)
     peak = dilate(blocks.matched, int(max(blocks.look.width, 2)))
     enough = np.minimum(EDGE * peak, math.exp(2 * CLEAR) * ground.level)
@@ -159,15 +164,17 @@ def judge(blocks: Blocks, urge: float | None, least: float = 0.0) -> Verdict:
         asked = SPREADS * ground.spread + ground.roughness() + DEVIATIONS * blocks.noise
         log_chance = _log_chance(contrast - np.maximum(asked, least))
     else:
-        log_chance = _log_stake(ground, peak, OPTIMISM * blocks.noise, urge)
+        log_chance = _log_stake(ground, peak, OPTIMISM * blocks.noise, urge, alone)
         enough *= np.exp(-urge * OPTIMISM * blocks.noise)
     return Verdict(log_chance=log_chance, enough=enough, ground=ground.level)
 
 
-def _log_stake(ground: Ground, peak: Grid, doubt: Floats, urge: float) -> Grid:
+def _log_stake(ground: Ground, peak: Grid, doubt: Floats, urge: float, alone: bool) -> Grid:
     """A score fitted to the policy's cost. It is even across a target, and ignores glints."""
     contrast = np.log(ground.bodies / ground.level) + PEAK_SHARE * np.log(peak / ground.bodies)
-    asked = min(STAKE_CONTRAST + ground.spread, BEST_SHARE * float(contrast.max()))
+    asked = STAKE_CONTRAST + ground.spread
+    if alone:
+        asked = min(asked, BEST_SHARE * float(contrast.max()))
     contrast += urge * doubt
     stake = _log_chance(contrast - asked - (1 - urge) * doubt)
     stake += FAVOUR * np.minimum(contrast - CLEAR, 0)
