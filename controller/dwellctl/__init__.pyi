@@ -2,8 +2,8 @@ from .conformance.check import check_sensor as check_sensor
 from .detectors.detection import Detection as Detection
 from .policies.own.state import PolicyState as PolicyState
 from .policies.own.state import StatefulPolicy as StatefulPolicy
-from .runs.result import Result as Result
-from .runs.result import replay as replay
+from .results.result import Result as Result
+from .results.result import replay as replay
 from .runs.summary import RunState as RunState
 from .runs.summary import StageSummary as StageSummary
 from .runs.summary import Summary as Summary

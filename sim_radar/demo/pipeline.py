@@ -10,7 +10,7 @@ from typing import Any
 from dwell_api.errors import DwellError
 from dwellctl.cli.progress import Progress, say
 from dwellctl.files.write import write_json
-from dwellctl.runs.result import Result
+from dwellctl.results.result import Result
 from dwellctl.runs.summary import RunState
 from dwellctl.service.client.client import Client
 from dwellctl.settings import Settings

@@ -13,7 +13,7 @@ import pytest
 
 from dwellctl.files.read import read_mask, read_scene
 from dwellctl.imaging.score import score_image
-from dwellctl.runs.result import Result
+from dwellctl.results.result import Result
 from dwellctl.service.client.client import Client
 from dwellctl.settings import Settings
 from sim_radar.testing import read_tally, tank_field

@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 from dwell_api.model import Axis
 from dwellctl.report import write, write_comparison, write_report
 from dwellctl.report.truth import Truth
-from dwellctl.runs.result import Result
+from dwellctl.results.result import Result
 from sim_radar.scenes.tank_field import tank_field
 from sim_radar.sensors.radar import SimulatedRadar
 from tests.report import browser as chromium

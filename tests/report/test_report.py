@@ -7,7 +7,7 @@ from dwell_api.model import Limits
 from dwellctl.cli.main import main
 from dwellctl.report import write, write_report
 from dwellctl.report.truth import Truth, UniformBaseline
-from dwellctl.runs.result import Result
+from dwellctl.results.result import Result
 from sim_radar.scenes.tank_field import tank_field
 from sim_radar.sensors.radar import SimulatedRadar
 from tests.report.recordings import (

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from dwell_api.model import Axis, Limits
+from dwellctl.results.result import Result
 from dwellctl.runs.file import formats
 from dwellctl.runs.file.run_file import RunFile, StorageError
-from dwellctl.runs.result import Result
 from dwellctl.runs.session import Session
 from dwellctl.settings import Settings
 from tests.runs.parts import FIELD, Radar, record

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 from dwell_api.rules import count_pulses
+from dwellctl.results.result import Result
 from dwellctl.runs.file.run_file import RunFile
-from dwellctl.runs.result import Result
 from sim_radar.sensors.radar import SimulatedRadar
 from tests.runs.parts import runner_for
 

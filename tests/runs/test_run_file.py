@@ -13,9 +13,9 @@ from hypothesis.strategies import just, sampled_from
 
 from dwell_api.errors import InputError
 from dwell_api.model import Description, Georeference, Limits, Priors, Returns
+from dwellctl.results.result import Result
 from dwellctl.runs.file import records
 from dwellctl.runs.file.run_file import RunBusyError, RunFile
-from dwellctl.runs.result import Result
 from dwellctl.runs.session import Session
 from dwellctl.settings import Settings
 from tests.runs.parts import FIELD, SETTINGS, Radar, alter, record

@@ -6,9 +6,9 @@ import pytest
 
 from dwell_api.errors import ContractError, InputError
 from dwell_api.model import Limits, Priors, Returns
+from dwellctl.results.result import Result
 from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.replay import Replay, verify
-from dwellctl.runs.result import Result
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import RunState, Summary
 from sim_radar.sensors.gaussian import GaussianSensor, draw_signal

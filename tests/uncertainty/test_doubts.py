@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 import dwellctl
 from dwell_api import Limits
-from dwellctl.runs.result import Result
+from dwellctl.results.result import Result
 from dwellctl.uncertainty.uncertainty import interval
 from sim_radar.sensors.looks import LooksRadar
 from sim_radar.sensors.noise import Noise

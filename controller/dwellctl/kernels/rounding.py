@@ -1,4 +1,4 @@
-"""Kernels for `sar.rounding`. Shares are fixed-point integers, so that totals are exact."""
+"""Kernels for `engine.rounding`. Shares are fixed-point integers, so that totals are exact."""
 
 from typing import Any
 

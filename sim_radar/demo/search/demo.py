@@ -8,7 +8,7 @@ import numpy as np
 
 from dwellctl.cli.progress import say
 from dwellctl.report import write_comparison
-from dwellctl.runs.result import Result
+from dwellctl.results.result import Result
 from dwellctl.settings import Settings
 from sim_radar.demo.pipeline import FIGURE, REPORT, Demo, Figures, Outcome
 from sim_radar.demo.search.figure import draw_figure

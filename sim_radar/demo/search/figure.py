@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 from PIL import Image
 
 from dwell_api.model import Axis
-from dwellctl.runs.result import Result
+from dwellctl.results.result import Result
 from sim_radar.scenes.search import SearchScene
 from sim_radar.studies.search import SearchResult
 

@@ -12,8 +12,8 @@ from dwell_api.errors import DwellError
 from dwell_api.model import Returns
 from dwell_api.transport import split_address
 from dwellctl.links.link import Link, SensorClient
+from dwellctl.results.result import Result
 from dwellctl.runs.file.run_file import RunFile, StorageError
-from dwellctl.runs.result import Result
 from dwellctl.runs.summary import NO_RETURNS
 from dwellctl.service.driver.embedded import run_async
 from scripts.faults.proxy import Proxy

@@ -17,8 +17,8 @@ from dwell_api.v1 import sensor_pb2 as pb
 from dwell_api.v1 import sensor_pb2_grpc
 from dwellctl.engine.loop import Loop
 from dwellctl.links.link import CallError, Link, SensorClient, stage_deadline_s
+from dwellctl.results.result import Result
 from dwellctl.runs.file.run_file import RunFile
-from dwellctl.runs.result import Result
 from dwellctl.runs.session import Session
 from scripts.faults.proxy import Proxy
 from tests.runs.parts import (

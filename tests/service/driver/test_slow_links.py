@@ -13,7 +13,7 @@ from dwell_api import sensor_server
 from dwell_api.transport import SERVER_OPTIONS, split_address
 from dwell_api.v1 import sensor_pb2 as pb
 from dwell_api.v1.sensor_pb2_grpc import add_SensorServiceServicer_to_server
-from dwellctl.runs.result import Result
+from dwellctl.results.result import Result
 from dwellctl.settings import Settings
 from scripts.faults.proxy import Proxy
 from tests.runs.parts import WAIT_S, HalfOnAbort, Radar, runner_for, running

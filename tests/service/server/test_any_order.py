@@ -11,9 +11,9 @@ from dwell_api.errors import DwellError
 from dwell_api.model import Limits
 from dwell_api.rules import count_pulses
 from dwellctl.links.link import SensorClient
+from dwellctl.results.result import Result
 from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.replay import verify
-from dwellctl.runs.result import Result
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import NO_RETURNS, RunState
 from dwellctl.service.driver.run_driver import RunDriver

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from dwell_api.errors import InputError
-from dwellctl.runs.result import Result
+from dwellctl.results.result import Result
 from sim_radar.cli.main import main
 from sim_radar.demo import folder
 from sim_radar.scenes.tank_field import tank_field

@@ -23,7 +23,7 @@ from dwellctl.service.messages.run import KIND_NAMES, decode_run
 from dwellctl.settings import Settings
 
 if TYPE_CHECKING:
-    from dwellctl.runs.result import Result
+    from dwellctl.results.result import Result
 
 DEFAULT_ADDRESS = "127.0.0.1:50070"
 _CANCEL_S = 10.0
@@ -181,7 +181,7 @@ class Client:
 
     def result(self, run_id: str) -> "Result":
         """A run's image and maps, from the stages finished so far."""
-        from dwellctl.runs.result import saved_from
+        from dwellctl.results.result import saved_from
         from dwellctl.service.messages.result import decode_result
 
         with self._link.stream(

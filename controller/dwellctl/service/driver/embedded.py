@@ -22,8 +22,8 @@ from dwell_api.transport import Tls
 from dwellctl.links.in_process import reach
 from dwellctl.links.link import DEFAULT_PATIENCE_S, IN_PROCESS, SensorClient
 from dwellctl.policies.registry import is_own
+from dwellctl.results.result import Result, held, kept_at
 from dwellctl.runs.file.run_file import RUN_FILE, RunFile
-from dwellctl.runs.result import Result, held, kept_at
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import NO_RETURNS, RunState, Summary, state_words
 from dwellctl.service.driver.run_driver import RunDriver

@@ -10,9 +10,10 @@ from dwell_api.arrays import ArrayReader, Expected, encode_array
 from dwell_api.errors import ContractError
 from dwell_api.v1 import controller_pb2 as pb
 from dwellctl.detectors.detection import Detection
+from dwellctl.results.result import Result
 from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.replay import Replay
-from dwellctl.runs.result import MAPS, Result, each_map, replayed
+from dwellctl.runs.result import MAPS, each_map, replayed
 from dwellctl.service.messages.run import decode_run, encode_run
 
 
