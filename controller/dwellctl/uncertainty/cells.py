@@ -25,7 +25,7 @@ class Cells(NamedTuple):
 
     `weights` is how many cells each stands for. `spread`, `novelty` and `wander` are its model, as
     `kernels.scatter` defines it, and `size` is the mean count of the `stages` that lit it. The
-    `bright` cells are the grid's brightest tenth.
+    `bright` cells are the grid's brightest tenth. `slopes` has a column for each axis.
     """
 
     places: NDArray[np.int64]
@@ -40,6 +40,7 @@ class Cells(NamedTuple):
     size: Floats
     stages: Floats
     bright: Mask
+    slopes: Floats
 
     def matter(self, flawed: Mask, share: float = 0.2) -> bool:
         """Whether the `flawed` cells have `share` of the bright pulses, or of the squared image."""
@@ -66,7 +67,25 @@ def fitted_cells(fit: Fit, echoes: Echoes, stages: Sequence[Stage], floor: float
     order = np.argsort(-power, kind="stable")[: np.count_nonzero(power > 0)]
     weights = fit.weights[order]
     bright = np.cumsum(weights) - weights < weights.sum() / 10
-    return Cells._make([*(part[order] for part in parts), bright])
+    return Cells._make(
+        [*(part[order] for part in parts), bright, _slopes(echoes, fit.cells[order])]
+    )
+
+
+def _slopes(echoes: Echoes, places: NDArray[np.int64]) -> Floats:
+    """How the image rises across each cell, over its level there; 0 beside an unlit cell.
+
+    A cell's own returns have no part in it, so its noise is independent of its slope.
+    """
+    shape = echoes.pulses.shape
+    cells, slopes = np.array(np.unravel_index(places, shape)), np.zeros((len(places), len(shape)))
+    for axis, step in enumerate(np.eye(len(shape), dtype=int)[:, :, None]):
+        sides = [np.ravel_multi_index(cells + way * step, shape, "clip") for way in (-1, 1)]
+        counts = echoes.pulses.take(sides)
+        low, high = echoes.sums.take(sides) / np.maximum(counts, 1)
+        known = (counts > 0).all(0) & (sides != places).all(0) & (low > 0) & (high > 0)
+        np.divide(high - low, high + low, out=slopes[:, axis], where=known)
+    return slopes
 
 
 def on_looks(cells: Cells) -> str | None:

@@ -6,10 +6,12 @@ from dwell_api.model import Counts, Floats
 from dwellctl.geometry.geometry import Geometry
 from dwellctl.uncertainty.cells import Cells
 
-#: How often a still scene may fail either half of the test.
+#: How often a still scene may fail each part of the test.
 _CHANCE = 1e-4
 #: A change under this share of a cell's power is no drift, however well it is measured.
 _LEAST_CHANGE = 0.03
+#: Nor is a shift of under this share of a cell.
+_LEAST_SHIFT = 0.1
 #: A policy goes back to cells that read high by chance. They count once they have this many pulses,
 #: and may still fall by one pulse's share, as they do where pulses follow the power read so far.
 _SETTLED = 4
@@ -53,7 +55,8 @@ def on_drift(cells: Cells, geometry: Geometry, *, adaptive: bool, signed: bool) 
     if (beams := _blocks(cells, geometry, beam)).any():
         weights *= beams != np.abs(np.bincount(beams, weights * (last - before))).argmax()
     tile = np.minimum(beam, _TILE) if geometry.searches else np.maximum(beam, _TILE)
-    rise, sure = _mean_step(last - before, weights / weights.sum(), _blocks(cells, geometry, tile))
+    weights, tiles = weights / weights.sum(), _blocks(cells, geometry, tile)
+    rise, sure = _mean_step(last - before, weights, tiles)
     # The rise differs a little between cells, as each has its own mix of the earlier stages.
     wander = cells.wander * (cells.stages >= _ENOUGH_STAGES) + _LEAST_CHANGE**2 + (rise / 3) ** 2
     new = cells.spread / cells.looks(cells.last_pulses) + wander
@@ -63,6 +66,11 @@ def on_drift(cells: Cells, geometry: Geometry, *, adaptive: bool, signed: bool) 
         scores = np.minimum(scores, np.abs(last - before) / np.sqrt(new + old))
     if _surprise(scores[(np.minimum(last, before) > 1e-5) & (weights > 0)]) > -np.log(_CHANCE):
         return _MOVED
+    # A shift brightens one flank of everything and dims the other, long before any cell shows it.
+    for slope in cells.slopes.T:
+        shift, beyond_chance = _mean_step((last - before) * slope, weights, tiles)
+        if beyond_chance and abs(shift) > _LEAST_SHIFT * (weights @ slope**2):
+            return _MOVED
     fall = adaptive * np.average(1 / earlier, weights=weights)
     if sure and not -max(_LEAST_CHANGE, fall) < rise < _LEAST_CHANGE:
         return _GAIN.format("higher" if rise > 0 else "lower")
