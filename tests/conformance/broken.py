@@ -106,7 +106,7 @@ class Rig:
 
     def forget(self):
         self.keeper._last_stage.clear()
-        self.keeper._kept.clear()
+        self.keeper._memory._kept.clear()
 
 
 def wrap(owner, name, wrapper):
