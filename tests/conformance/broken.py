@@ -304,7 +304,7 @@ def gives_up_when_the_call_ends(rig):
 
 @breaks("retry-later", "warn")
 def keeps_one_answer(rig):
-    rig.keeper._capacity = MemoryLimits(answers=1)
+    rig.keeper._memory._capacity = MemoryLimits(answers=1)
 
 
 @breaks("retry-later")
