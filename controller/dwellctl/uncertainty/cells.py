@@ -83,7 +83,7 @@ def _slopes(echoes: Echoes, places: NDArray[np.int64]) -> Floats:
         sides = [np.ravel_multi_index(cells + way * step, shape, "clip") for way in (-1, 1)]
         counts = echoes.pulses.take(sides)
         low, high = echoes.sums.take(sides) / np.maximum(counts, 1)
-        known = (counts > 0).all(0) & (sides != places).all(0) & (low > 0) & (high > 0)
+        known = (counts > 0).all(0) & np.not_equal(sides, places).all(0) & (low > 0) & (high > 0)
         np.divide(high - low, high + low, out=slopes[:, axis], where=known)
     return slopes
 
