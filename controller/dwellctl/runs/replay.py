@@ -137,11 +137,6 @@ def script_of(file: RunFile) -> Script:
     return Script(budget, lambda stage: as_order(file.allocation(stage), description))
 
 
-def rebuild(file: RunFile) -> Loop:
-    """Return the loop as it stood after the last finished stage."""
-    return Replay(file).finish()
-
-
 def verify(file: RunFile) -> list[Difference]:
     """Decide each stage again from the recorded stages before it, and list those that differ."""
     replay = Replay(file, verify=True)
