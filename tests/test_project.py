@@ -12,10 +12,10 @@ import pytest
 ROOT = Path(__file__).parents[1]
 RELEASED = {
     "dwell_api": "Allocation Axis BeamSensor ContractError Description DwellError Georeference "
-    "InputError Limits Priors Returns Sensor Tls pulse_statistics",
-    "dwellctl": "Client ControllerError Detection DwellError PolicyState Result RunState "
-    "SensorStatus Settings StageSummary StatefulPolicy Summary check_sensor dial_in replay run "
-    "run_async",
+    "InputError Limits Priors Returns Sensor Site Tls pulse_statistics",
+    "dwellctl": "Client ControllerError Detection DwellError Frame PolicyState Result RunState "
+    "SensorStatus Settings StageSummary StatefulPolicy Summary Track check_sensor dial_in replay "
+    "run run_async",
     "sim_radar.testing": "ServerProcess assert_results_agree check_policy controller read_tally "
     "record_looks simulator start_controller start_simulator tank_field",
 }

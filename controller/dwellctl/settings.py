@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dwell_api.errors import InputError
-from dwell_api.model import MAX_STAGES, Floats, Kind
+from dwell_api.model import MAX_STAGES, Floats, Kind, Site
 
 DEFAULT_PULSES = 3.0
 DEFAULT_SPARSITY = 1e-3
@@ -55,6 +55,7 @@ class Settings:
         false_alarm: The chance that CFAR lists an empty cell; 1e-6 by default. A search radar's
             targets are always listed by CFAR, and another radar's if this is given.
         keep_sidelobes: Have CFAR list the peaks that a stronger target's sidelobes could explain.
+        site: Where the radar stands, in place of the sensor's own word.
     """
 
     policy: str | Callable[..., Any] = "olfc"
@@ -80,6 +81,7 @@ class Settings:
     schedule: str | None = None
     false_alarm: float | None = None
     keep_sidelobes: bool = False
+    site: Site | None = None
 
     def __post_init__(self) -> None:
         self._put_in_one_form()
@@ -131,6 +133,8 @@ class Settings:
             _refuse("nu", self.nu, "a number from 0.5 to 1")
         if not isinstance(self.keep_sidelobes, bool | np.bool_):
             _refuse("keep_sidelobes", self.keep_sidelobes, "true or false")
+        if not isinstance(self.site, Site | None):
+            _refuse("site", self.site, "a dwell_api.Site")
         if self.send not in (None, "dwell", "pulses"):
             _refuse("send", self.send, "dwell or pulses")
         if len(self.name) > MAX_NAME_LENGTH:

@@ -7,7 +7,16 @@ from dwell_api.errors import ContractError, DwellError, InputError
 
 if TYPE_CHECKING:
     from dwell_api.beam_sensor import BeamSensor
-    from dwell_api.model import Allocation, Axis, Description, Georeference, Limits, Priors, Returns
+    from dwell_api.model import (
+        Allocation,
+        Axis,
+        Description,
+        Georeference,
+        Limits,
+        Priors,
+        Returns,
+        Site,
+    )
     from dwell_api.scatter import pulse_statistics
     from dwell_api.sensor import Sensor
     from dwell_api.transport import Tls
@@ -25,6 +34,7 @@ __all__ = [
     "Priors",
     "Returns",
     "Sensor",
+    "Site",
     "Tls",
     "pulse_statistics",
 ]

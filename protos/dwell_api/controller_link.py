@@ -9,7 +9,7 @@ import grpc
 from dwell_api import wire
 from dwell_api.arrays import encode_array
 from dwell_api.errors import ContractError, DwellError, InputError
-from dwell_api.model import Allocation, Description, Returns
+from dwell_api.model import Allocation, Description, Returns, Site
 from dwell_api.stall import StallWatch
 from dwell_api.status import link_fault, one_line
 from dwell_api.transport import Tls, open_channel, plain_address
@@ -52,6 +52,8 @@ def start_requests(
     for name, value in given.items():
         try:
             field: dict[str, Any] = {name: wire.KINDS[value] if name == "send" else value}
+            if isinstance(value, Site):
+                field = {name: vars(value)}
             run.settings.MergeFrom(pb.Settings(**field))
         except (KeyError, TypeError, ValueError):
             raise InputError(f"{name} can't be {value!r}: see the Settings message") from None

@@ -3,8 +3,10 @@
 "Grid-shaped" means an array with `Description.shape`.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -128,6 +130,29 @@ class Georeference:
     geo_ascii: str = ""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Site:
+    """Where a radar stands, on WGS 84.
+
+    Attributes:
+        latitude_deg: From -90 to 90; north is positive.
+        longitude_deg: From -180 to 180; east is positive.
+        height_m: The antenna's height over the ellipsoid.
+        heading_deg: The true bearing of azimuth 0. Azimuth runs clockwise.
+    """
+
+    latitude_deg: float
+    longitude_deg: float
+    height_m: float = 0.0
+    heading_deg: float = 0.0
+
+    def __post_init__(self) -> None:
+        for (name, value), most in zip(vars(self).items(), (90, 180, 1e6, 360), strict=True):
+            if not (isinstance(value, Real) and math.fabs(value) <= most):
+                raise InputError(f"the site's {name} is {value!r}: give -{most:.0f} to {most:.0f}")
+            object.__setattr__(self, name, float(value))
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Description:
     """What a sensor is and what it takes.
@@ -147,6 +172,9 @@ class Description:
         georeference: Where the grid lies.
         axes: One `Axis` for each dimension of `shape`, or none.
         sidelobe_db: How far the highest sidelobe lies under its target's peak, as 13 or -13.
+        pulses_per_look: The pulses that give one independent look at a cell, such as a coherent
+            interval. Counts, limits and times are in pulses; error bars count looks.
+        site: Where it stands.
     """
 
     shape: tuple[int, ...]
@@ -162,6 +190,8 @@ class Description:
     georeference: Georeference | None = None
     axes: tuple[Axis, ...] = ()
     sidelobe_db: float | None = None
+    pulses_per_look: int = 1
+    site: Site | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -232,6 +262,7 @@ class Returns:
         cut_pulses: How many jammed pulses it left out. `pulses` still counts them.
         fault: What the raw pulses show to be wrong with the receiver, if anything: what was seen,
             a colon, and what to do. The run then warns, and trusts none of its errors.
+        time_s: When the stage ended, on the sensor's own clock, which may start anywhere.
     """
 
     means: Floats | None = None
@@ -244,3 +275,4 @@ class Returns:
     cut_samples: int = 0
     cut_pulses: int = 0
     fault: str = ""
+    time_s: float | None = None

@@ -19,6 +19,7 @@ from dwell_api.model import (
     Counts,
     Description,
     Mask,
+    Site,
 )
 
 
@@ -36,6 +37,8 @@ def check_description(description: Description) -> None:
         raise InputError("a sensor that is no radar fires no pulses: give kinds=('dwell',)")
     _check_limits(description)
     _check_axes(description)
+    if not isinstance(description.site, Site | None):
+        raise InputError("the site is no dwell_api.Site: give Site(latitude_deg=, longitude_deg=)")
     lobes = description.sidelobe_db
     if lobes is not None and not (isinstance(lobes, Real) and 0 < abs(float(lobes)) < 300):
         raise InputError(f"sidelobe_db is {lobes!r}: give the decibels under the peak, such as 13")

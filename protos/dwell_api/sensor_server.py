@@ -52,7 +52,9 @@ class SensorServicer(sensor_pb2_grpc.SensorServiceServicer):
                 compact=request.reads_compact_arrays,
                 instance_id=self._executor.instance_id,
             )
-            header = pb.Description(aborts_any_run=True, takes_idle_calls=True)
+            header = pb.Description(
+                aborts_any_run=True, takes_idle_calls=True, takes_endless_runs=True
+            )
             header.MergeFrom(cast(pb.Description, next(parts)))
             yield from wire.wrap(pb.DescribeResponse, chain([header], parts))
 

@@ -15,7 +15,6 @@ from google.protobuf.message import Message
 from dwell_api.arrays import Array, ArrayReader, Content, Expected, check_shape, encode_array
 from dwell_api.errors import ContractError, InputError
 from dwell_api.model import (
-    MAX_STAGES,
     NUMBER_LIMITS,
     Allocation,
     Axis,
@@ -26,6 +25,7 @@ from dwell_api.model import (
     Limits,
     Priors,
     Returns,
+    Site,
 )
 from dwell_api.rules import check_description
 from dwell_api.v1 import sensor_pb2 as pb
@@ -88,6 +88,8 @@ def encode_description(
         georeference=None if place is None else pb.Georeference(**dataclasses.asdict(place)),
         axes=[pb.Axis(**vars(axis)) for axis in description.axes],
         sidelobe_db=description.sidelobe_db,
+        pulses_per_look=description.pulses_per_look,
+        site=description.site and pb.Site(**vars(description.site)),
         reads_compact_arrays=True,
     )
     arrays = vars(description) | {"forbidden": limits.forbidden}
@@ -118,7 +120,7 @@ def encode_returns(
 ) -> Iterator[Message]:
     """The parts of a stage's returns. Pass the receiver's `reads_scatter` as `scatter`."""
     findings = {name: getattr(returns, name) for name in _FINDINGS}
-    header = pb.Returns(priors=_encode_priors(returns.priors), **findings)
+    header = pb.Returns(priors=_encode_priors(returns.priors), time_s=returns.time_s, **findings)
     return _parts(
         header, vars(returns), {**RETURNS_ARRAYS, **(SCATTER_ARRAYS if scatter else {})}, compact
     )
@@ -265,8 +267,10 @@ def _build_description(header: pb.Description, arrays: dict[str, Array]) -> Desc
             for axis in header.axes
         ),
         sidelobe_db=_optional(header, "sidelobe_db"),
+        pulses_per_look=header.pulses_per_look or 1,
     )
     try:
+        description = dataclasses.replace(description, site=site_of(header))
         check_description(description)
     except InputError as error:
         raise ContractError(str(error)) from None
@@ -282,8 +286,8 @@ def check_run_id(run_id: str) -> None:
 
 
 def _check_allocation(header: pb.Allocation) -> None:
-    if not 1 <= header.stage <= MAX_STAGES:
-        raise ContractError(f"the stage's number is {header.stage}: give 1 to {MAX_STAGES}")
+    if not header.stage:
+        raise ContractError("the stage's number is 0: count from 1")
     if not 0 <= header.total < math.inf:
         raise ContractError(f"the stage's total is {header.total}: give a finite number from 0")
     if ("pulses" in header.arrays) == ("effort" in header.arrays):
@@ -305,7 +309,17 @@ def _build_allocation(header: pb.Allocation, arrays: dict[str, Array]) -> Alloca
 
 def _build_returns(header: pb.Returns, arrays: dict[str, Any]) -> Returns:
     findings = {name: getattr(header, name) for name in _FINDINGS}
-    return Returns(priors=_build_priors(header), **findings, **arrays)
+    time_s = _optional(header, "time_s")
+    return Returns(priors=_build_priors(header), time_s=time_s, **findings, **arrays)
+
+
+def site_of(message: Any) -> Site | None:
+    """The site that a description or settings hold, if any."""
+    if not message.HasField("site"):
+        return None
+    return Site(
+        **{each.name: getattr(message.site, each.name) for each in dataclasses.fields(Site)}
+    )
 
 
 def _build_priors(header: pb.Description | pb.Returns) -> Priors | None:

@@ -25,6 +25,11 @@ class Detection:
         clipped: Whether it saturated the receiver, so that its brightness is too low.
         range_m: Its range, if the sensor has a range axis in a known unit.
         azimuth_deg: Its azimuth, likewise, counted as the axis counts: from 0, or from -180.
+        elevation_deg: Its elevation, likewise.
+        velocity_mps: Its range rate, likewise. Positive is away.
+        latitude_deg: Its latitude on WGS 84, if the site or the georeference fixes it.
+        longitude_deg: Its longitude, likewise.
+        bearing_deg: Its true bearing from the site, clockwise from north.
     """
 
     row: float
@@ -43,3 +48,8 @@ class Detection:
     clipped: bool = False
     range_m: float | None = None
     azimuth_deg: float | None = None
+    elevation_deg: float | None = None
+    velocity_mps: float | None = None
+    latitude_deg: float | None = None
+    longitude_deg: float | None = None
+    bearing_deg: float | None = None

@@ -18,6 +18,8 @@ LARGEST_RETURN = 1e28
 #: How far a sensor's sum of real effort may pass the stage's total by rounding.
 EFFORT_TOLERANCE = 1e-3
 _LONGEST_FAULT = 400
+#: The year 5000 in seconds since 1970, and 1973 in milliseconds: later times are in another unit.
+_LATEST_S = 1e11
 
 
 class ReturnsCheck:
@@ -45,8 +47,14 @@ class ReturnsCheck:
             fault="".join(
                 each if each.isprintable() else " " for each in returns.fault[:_LONGEST_FAULT]
             ),
+            time_s=self._time(returns.time_s),
             **self._scatter(returns),
         )
+
+    def _time(self, time_s: float | None) -> float | None:
+        if time_s is not None and not abs(time_s) < _LATEST_S:
+            self._fail(f"sent the time {time_s}", "send seconds on its own clock, or no time")
+        return time_s
 
     def _scatter(self, returns: Returns) -> dict[str, Any]:
         scatter = {}

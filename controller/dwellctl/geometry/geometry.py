@@ -28,6 +28,8 @@ class Geometry:
         searches: Whether one pulse lights a line of range bins, as a search radar's does.
         range_axis: The axis of that line; else the one declared as range; else the first that is
             longer than a cell.
+        plan_axes: The two axes that a target's row and column count along. Of more than two, they
+            are range and azimuth.
     """
 
     def __init__(
@@ -42,6 +44,9 @@ class Geometry:
         longer = (axis for axis, cells in enumerate(shape) if cells > 1)
         choices = (lit, self.axis_of("range"), next(longer, len(shape) - 1))
         self.range_axis = next(axis for axis in choices if axis is not None)
+        spatial = (axis for axis in range(len(shape)) if axis != self.axis_of("velocity"))
+        ranked = (self.range_axis, self.axis_of("azimuth"), *spatial, *range(len(shape)))
+        self.plan_axes = tuple(sorted([a for a in dict.fromkeys(ranked) if a is not None][:2]))
 
     def axis_of(self, kind: str) -> int | None:
         """The first axis of this kind, if the sensor declares one."""
@@ -54,13 +59,11 @@ class Geometry:
         return tuple(None if scale is None else scale.at(at) for scale, at in pairs)
 
     def places(self, cell: Sequence[float]) -> dict[str, float]:
-        """A fractional cell's `range_m` and `azimuth_deg`, if the axes and their units tell."""
+        """A fractional cell's `range_m` and its other places, as far as the axes and units tell."""
         places: dict[str, float] = {}
         for scale, at in zip(self._scales, cell, strict=True):
-            if scale and scale.kind == "range" and scale.metres:
-                places.setdefault("range_m", scale.at(at) * scale.metres)
-            if scale and scale.kind == "azimuth" and scale.degrees:
-                places.setdefault("azimuth_deg", scale.at(at) * scale.degrees)
+            if scale and scale.place:
+                places.setdefault(scale.place[0], scale.at(at) * scale.place[1])
         return places
 
     def sectors(self, cells: Sequence[NDArray[Any]]) -> NDArray[Any]:

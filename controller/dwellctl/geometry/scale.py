@@ -22,11 +22,24 @@ _SPELLINGS = {
         "rad rads radian radians": math.degrees(1),
         "mrad": math.degrees(1e-3),
     },
+    "metres a second": {
+        "m/s mps m/sec ms-1": 1.0,
+        "km/h kmh kph": 1 / 3.6,
+        "kn kt kts knot knots": 1852 / 3600,
+        "mph": 0.44704,
+    },
 }
-_METRES, _DEGREES = (
+_METRES, _DEGREES, _SPEEDS = (
     {unit: size for units, size in table.items() for unit in units.split()}
     for table in _SPELLINGS.values()
 )
+#: What a target's place on each kind of axis is called, and the units that it is known in.
+_PLACES = {
+    "range": ("range_m", _METRES),
+    "azimuth": ("azimuth_deg", _DEGREES),
+    "elevation": ("elevation_deg", _DEGREES),
+    "velocity": ("velocity_mps", _SPEEDS),
+}
 #: A circle's ends are neighbours if their gap is nearer one of its steps than two.
 _WIDEST_SEAM = 1.5
 #: A step this many times those beside it is a gap between two sectors, which no target spans.
@@ -40,6 +53,7 @@ class Scale:
         kind: What the axis measures, if it says.
         metres: The length of its unit; None if that is no known length.
         degrees: The angle of its unit; None if that is no known angle.
+        place: The name of a place on it, such as `range_m`, and its unit in that; None if unknown.
         wraps: Whether its last cell lies beside its first.
         sectors: For each cell of an angle, the number of its unbroken run of beams.
     """
@@ -47,6 +61,8 @@ class Scale:
     def __init__(self, axis: Axis) -> None:
         unit = axis.unit.strip().lower()
         self.kind, self.metres, self.degrees = axis.kind, _METRES.get(unit), _DEGREES.get(unit)
+        name, sizes_of = _PLACES.get(axis.kind or "", ("", {}))
+        self.place = (name, sizes_of[unit]) if unit in sizes_of else None
         values = np.asarray(axis.values)
         # An azimuth with no unit closes a circle only if it is in degrees.
         degrees = self.degrees or (1.0 if axis.kind == "azimuth" and not unit else None)

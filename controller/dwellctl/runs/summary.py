@@ -98,6 +98,7 @@ class Summary:
         pulse_rate_hz: How fast the sensor fires, if it declares that.
         sweep_s: The seconds that the beam's moves take in a stage that lights the whole grid.
         seconds: The budget as radar time, beam moves included, if it was given so.
+        units: The unit of the sensor's returns, for people.
     """
 
     run_id: str
@@ -122,6 +123,7 @@ class Summary:
     pulse_rate_hz: float | None = None
     sweep_s: float = 0.0
     seconds: float | None = None
+    units: str = ""
 
     @property
     def pulses_total(self) -> float:

@@ -103,6 +103,7 @@ class Settings(_message.Message):
     SCHEDULE_FIELD_NUMBER: _builtins.int
     FALSE_ALARM_FIELD_NUMBER: _builtins.int
     KEEP_SIDELOBES_FIELD_NUMBER: _builtins.int
+    SITE_FIELD_NUMBER: _builtins.int
     policy: _builtins.str
     """The policy's name (text)."""
     stages: _builtins.int
@@ -154,6 +155,10 @@ class Settings(_message.Message):
     def target_size(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """A target's rows and columns, in place of a template (cells)."""
 
+    @_builtins.property
+    def site(self) -> _sensor_pb2.Site:
+        """Where the radar stands, in place of the sensor's own word (see each field)."""
+
     def __init__(
         self,
         *,
@@ -179,10 +184,11 @@ class Settings(_message.Message):
         schedule: _builtins.str | None = ...,
         false_alarm: _builtins.float | None = ...,
         keep_sidelobes: _builtins.bool = ...,
+        site: _sensor_pb2.Site | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_effort_function", b"_effort_function", "_false_alarm", b"_false_alarm", "_loss", b"_loss", "_min_pulses", b"_min_pulses", "_name", b"_name", "_noise_variance", b"_noise_variance", "_nu", b"_nu", "_policy", b"_policy", "_prior_deviation", b"_prior_deviation", "_prior_mean", b"_prior_mean", "_pulses", b"_pulses", "_schedule", b"_schedule", "_seconds", b"_seconds", "_seed", b"_seed", "_snr_db", b"_snr_db", "_sparsity", b"_sparsity", "_stages", b"_stages", "_until_error", b"_until_error", "effort_function", b"effort_function", "false_alarm", b"false_alarm", "loss", b"loss", "min_pulses", b"min_pulses", "name", b"name", "noise_variance", b"noise_variance", "nu", b"nu", "policy", b"policy", "prior_deviation", b"prior_deviation", "prior_mean", b"prior_mean", "pulses", b"pulses", "schedule", b"schedule", "seconds", b"seconds", "seed", b"seed", "snr_db", b"snr_db", "sparsity", b"sparsity", "stages", b"stages", "until_error", b"until_error"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_effort_function", b"_effort_function", "_false_alarm", b"_false_alarm", "_loss", b"_loss", "_min_pulses", b"_min_pulses", "_name", b"_name", "_noise_variance", b"_noise_variance", "_nu", b"_nu", "_policy", b"_policy", "_prior_deviation", b"_prior_deviation", "_prior_mean", b"_prior_mean", "_pulses", b"_pulses", "_schedule", b"_schedule", "_seconds", b"_seconds", "_seed", b"_seed", "_snr_db", b"_snr_db", "_sparsity", b"_sparsity", "_stages", b"_stages", "_until_error", b"_until_error", "effort_function", b"effort_function", "false_alarm", b"false_alarm", "loss", b"loss", "min_pulses", b"min_pulses", "name", b"name", "noise_variance", b"noise_variance", "nu", b"nu", "policy", b"policy", "prior_deviation", b"prior_deviation", "prior_mean", b"prior_mean", "pulses", b"pulses", "schedule", b"schedule", "seconds", b"seconds", "seed", b"seed", "site", b"site", "snr_db", b"snr_db", "sparsity", b"sparsity", "stages", b"stages", "until_error", b"until_error"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_effort_function", b"_effort_function", "_false_alarm", b"_false_alarm", "_loss", b"_loss", "_min_pulses", b"_min_pulses", "_name", b"_name", "_noise_variance", b"_noise_variance", "_nu", b"_nu", "_policy", b"_policy", "_prior_deviation", b"_prior_deviation", "_prior_mean", b"_prior_mean", "_pulses", b"_pulses", "_schedule", b"_schedule", "_seconds", b"_seconds", "_seed", b"_seed", "_snr_db", b"_snr_db", "_sparsity", b"_sparsity", "_stages", b"_stages", "_until_error", b"_until_error", "arrays", b"arrays", "effort_function", b"effort_function", "false_alarm", b"false_alarm", "keep_sidelobes", b"keep_sidelobes", "loss", b"loss", "min_pulses", b"min_pulses", "name", b"name", "noise_variance", b"noise_variance", "nu", b"nu", "policy", b"policy", "prior_deviation", b"prior_deviation", "prior_mean", b"prior_mean", "pulses", b"pulses", "schedule", b"schedule", "seconds", b"seconds", "seed", b"seed", "send", b"send", "snr_db", b"snr_db", "sparsity", b"sparsity", "stages", b"stages", "target_size", b"target_size", "until_error", b"until_error"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_effort_function", b"_effort_function", "_false_alarm", b"_false_alarm", "_loss", b"_loss", "_min_pulses", b"_min_pulses", "_name", b"_name", "_noise_variance", b"_noise_variance", "_nu", b"_nu", "_policy", b"_policy", "_prior_deviation", b"_prior_deviation", "_prior_mean", b"_prior_mean", "_pulses", b"_pulses", "_schedule", b"_schedule", "_seconds", b"_seconds", "_seed", b"_seed", "_snr_db", b"_snr_db", "_sparsity", b"_sparsity", "_stages", b"_stages", "_until_error", b"_until_error", "arrays", b"arrays", "effort_function", b"effort_function", "false_alarm", b"false_alarm", "keep_sidelobes", b"keep_sidelobes", "loss", b"loss", "min_pulses", b"min_pulses", "name", b"name", "noise_variance", b"noise_variance", "nu", b"nu", "policy", b"policy", "prior_deviation", b"prior_deviation", "prior_mean", b"prior_mean", "pulses", b"pulses", "schedule", b"schedule", "seconds", b"seconds", "seed", b"seed", "send", b"send", "site", b"site", "snr_db", b"snr_db", "sparsity", b"sparsity", "stages", b"stages", "target_size", b"target_size", "until_error", b"until_error"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__effort_function: _TypeAlias = _typing.Literal["effort_function"]  # noqa: Y015
     _WhichOneofArgType__effort_function: _TypeAlias = _typing.Literal["_effort_function", b"_effort_function"]  # noqa: Y015
@@ -329,6 +335,7 @@ class Run(_message.Message):
     PULSE_RATE_HZ_FIELD_NUMBER: _builtins.int
     SWEEP_S_FIELD_NUMBER: _builtins.int
     SECONDS_FIELD_NUMBER: _builtins.int
+    UNITS_FIELD_NUMBER: _builtins.int
     run_id: _builtins.str
     """The run's id (text)."""
     name: _builtins.str
@@ -367,6 +374,8 @@ class Run(_message.Message):
     """The time that the beam's moves take in a stage that lights the whole grid (seconds)."""
     seconds: _builtins.float
     """The budget as radar time, beam moves included, if it was given so (seconds)."""
+    units: _builtins.str
+    """The unit of the sensor's returns, for people (text)."""
     @_builtins.property
     def shape(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The grid's rows and columns, or its length if it is a line (cells)."""
@@ -408,10 +417,11 @@ class Run(_message.Message):
         pulse_rate_hz: _builtins.float | None = ...,
         sweep_s: _builtins.float = ...,
         seconds: _builtins.float | None = ...,
+        units: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_errors_trusted", b"_errors_trusted", "_pulse_rate_hz", b"_pulse_rate_hz", "_seconds", b"_seconds", "_unobserved_fraction", b"_unobserved_fraction", "errors_trusted", b"errors_trusted", "pulse_rate_hz", b"pulse_rate_hz", "seconds", b"seconds", "unobserved_fraction", b"unobserved_fraction"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_errors_trusted", b"_errors_trusted", "_pulse_rate_hz", b"_pulse_rate_hz", "_seconds", b"_seconds", "_unobserved_fraction", b"_unobserved_fraction", "budget", b"budget", "continuous_effort", b"continuous_effort", "created", b"created", "errors_trusted", b"errors_trusted", "message", b"message", "name", b"name", "notes", b"notes", "pausing", b"pausing", "policy", b"policy", "pulse_rate_hz", b"pulse_rate_hz", "run_id", b"run_id", "seconds", b"seconds", "send", b"send", "sensor", b"sensor", "shape", b"shape", "stages", b"stages", "stages_planned", b"stages_planned", "state", b"state", "stopped_early", b"stopped_early", "sweep_s", b"sweep_s", "unobserved_fraction", b"unobserved_fraction", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_errors_trusted", b"_errors_trusted", "_pulse_rate_hz", b"_pulse_rate_hz", "_seconds", b"_seconds", "_unobserved_fraction", b"_unobserved_fraction", "budget", b"budget", "continuous_effort", b"continuous_effort", "created", b"created", "errors_trusted", b"errors_trusted", "message", b"message", "name", b"name", "notes", b"notes", "pausing", b"pausing", "policy", b"policy", "pulse_rate_hz", b"pulse_rate_hz", "run_id", b"run_id", "seconds", b"seconds", "send", b"send", "sensor", b"sensor", "shape", b"shape", "stages", b"stages", "stages_planned", b"stages_planned", "state", b"state", "stopped_early", b"stopped_early", "sweep_s", b"sweep_s", "units", b"units", "unobserved_fraction", b"unobserved_fraction", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__errors_trusted: _TypeAlias = _typing.Literal["errors_trusted"]  # noqa: Y015
     _WhichOneofArgType__errors_trusted: _TypeAlias = _typing.Literal["_errors_trusted", b"_errors_trusted"]  # noqa: Y015
@@ -1008,6 +1018,11 @@ class Detection(_message.Message):
     CLIPPED_FIELD_NUMBER: _builtins.int
     RANGE_M_FIELD_NUMBER: _builtins.int
     AZIMUTH_DEG_FIELD_NUMBER: _builtins.int
+    ELEVATION_DEG_FIELD_NUMBER: _builtins.int
+    VELOCITY_MPS_FIELD_NUMBER: _builtins.int
+    LATITUDE_DEG_FIELD_NUMBER: _builtins.int
+    LONGITUDE_DEG_FIELD_NUMBER: _builtins.int
+    BEARING_DEG_FIELD_NUMBER: _builtins.int
     row: _builtins.float
     """The row of its centre (cells)."""
     column: _builtins.float
@@ -1040,6 +1055,16 @@ class Detection(_message.Message):
     """Its range, if the sensor has a range axis in a known unit (metres)."""
     azimuth_deg: _builtins.float
     """Its azimuth, likewise, counted as the axis counts: from 0, or from -180 (degrees)."""
+    elevation_deg: _builtins.float
+    """Its elevation, likewise (degrees)."""
+    velocity_mps: _builtins.float
+    """Its range rate, likewise; positive is away (metres a second)."""
+    latitude_deg: _builtins.float
+    """Its latitude on WGS 84, if the site or the georeference fixes it (degrees)."""
+    longitude_deg: _builtins.float
+    """Its longitude, likewise (degrees)."""
+    bearing_deg: _builtins.float
+    """Its true bearing from the site, clockwise from north (degrees)."""
     def __init__(
         self,
         *,
@@ -1059,31 +1084,56 @@ class Detection(_message.Message):
         clipped: _builtins.bool = ...,
         range_m: _builtins.float | None = ...,
         azimuth_deg: _builtins.float | None = ...,
+        elevation_deg: _builtins.float | None = ...,
+        velocity_mps: _builtins.float | None = ...,
+        latitude_deg: _builtins.float | None = ...,
+        longitude_deg: _builtins.float | None = ...,
+        bearing_deg: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_azimuth_deg", b"_azimuth_deg", "_column_position", b"_column_position", "_range_m", b"_range_m", "_row_position", b"_row_position", "_snr_db", b"_snr_db", "azimuth_deg", b"azimuth_deg", "column_position", b"column_position", "range_m", b"range_m", "row_position", b"row_position", "snr_db", b"snr_db"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_azimuth_deg", b"_azimuth_deg", "_bearing_deg", b"_bearing_deg", "_column_position", b"_column_position", "_elevation_deg", b"_elevation_deg", "_latitude_deg", b"_latitude_deg", "_longitude_deg", b"_longitude_deg", "_range_m", b"_range_m", "_row_position", b"_row_position", "_snr_db", b"_snr_db", "_velocity_mps", b"_velocity_mps", "azimuth_deg", b"azimuth_deg", "bearing_deg", b"bearing_deg", "column_position", b"column_position", "elevation_deg", b"elevation_deg", "latitude_deg", b"latitude_deg", "longitude_deg", b"longitude_deg", "range_m", b"range_m", "row_position", b"row_position", "snr_db", b"snr_db", "velocity_mps", b"velocity_mps"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_azimuth_deg", b"_azimuth_deg", "_column_position", b"_column_position", "_range_m", b"_range_m", "_row_position", b"_row_position", "_snr_db", b"_snr_db", "azimuth_deg", b"azimuth_deg", "brightness", b"brightness", "cells", b"cells", "clipped", b"clipped", "column", b"column", "column_position", b"column_position", "columns", b"columns", "confidence", b"confidence", "left", b"left", "range_m", b"range_m", "relative_error", b"relative_error", "row", b"row", "row_position", b"row_position", "rows", b"rows", "snr_db", b"snr_db", "top", b"top"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_azimuth_deg", b"_azimuth_deg", "_bearing_deg", b"_bearing_deg", "_column_position", b"_column_position", "_elevation_deg", b"_elevation_deg", "_latitude_deg", b"_latitude_deg", "_longitude_deg", b"_longitude_deg", "_range_m", b"_range_m", "_row_position", b"_row_position", "_snr_db", b"_snr_db", "_velocity_mps", b"_velocity_mps", "azimuth_deg", b"azimuth_deg", "bearing_deg", b"bearing_deg", "brightness", b"brightness", "cells", b"cells", "clipped", b"clipped", "column", b"column", "column_position", b"column_position", "columns", b"columns", "confidence", b"confidence", "elevation_deg", b"elevation_deg", "latitude_deg", b"latitude_deg", "left", b"left", "longitude_deg", b"longitude_deg", "range_m", b"range_m", "relative_error", b"relative_error", "row", b"row", "row_position", b"row_position", "rows", b"rows", "snr_db", b"snr_db", "top", b"top", "velocity_mps", b"velocity_mps"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__azimuth_deg: _TypeAlias = _typing.Literal["azimuth_deg"]  # noqa: Y015
     _WhichOneofArgType__azimuth_deg: _TypeAlias = _typing.Literal["_azimuth_deg", b"_azimuth_deg"]  # noqa: Y015
+    _WhichOneofReturnType__bearing_deg: _TypeAlias = _typing.Literal["bearing_deg"]  # noqa: Y015
+    _WhichOneofArgType__bearing_deg: _TypeAlias = _typing.Literal["_bearing_deg", b"_bearing_deg"]  # noqa: Y015
     _WhichOneofReturnType__column_position: _TypeAlias = _typing.Literal["column_position"]  # noqa: Y015
     _WhichOneofArgType__column_position: _TypeAlias = _typing.Literal["_column_position", b"_column_position"]  # noqa: Y015
+    _WhichOneofReturnType__elevation_deg: _TypeAlias = _typing.Literal["elevation_deg"]  # noqa: Y015
+    _WhichOneofArgType__elevation_deg: _TypeAlias = _typing.Literal["_elevation_deg", b"_elevation_deg"]  # noqa: Y015
+    _WhichOneofReturnType__latitude_deg: _TypeAlias = _typing.Literal["latitude_deg"]  # noqa: Y015
+    _WhichOneofArgType__latitude_deg: _TypeAlias = _typing.Literal["_latitude_deg", b"_latitude_deg"]  # noqa: Y015
+    _WhichOneofReturnType__longitude_deg: _TypeAlias = _typing.Literal["longitude_deg"]  # noqa: Y015
+    _WhichOneofArgType__longitude_deg: _TypeAlias = _typing.Literal["_longitude_deg", b"_longitude_deg"]  # noqa: Y015
     _WhichOneofReturnType__range_m: _TypeAlias = _typing.Literal["range_m"]  # noqa: Y015
     _WhichOneofArgType__range_m: _TypeAlias = _typing.Literal["_range_m", b"_range_m"]  # noqa: Y015
     _WhichOneofReturnType__row_position: _TypeAlias = _typing.Literal["row_position"]  # noqa: Y015
     _WhichOneofArgType__row_position: _TypeAlias = _typing.Literal["_row_position", b"_row_position"]  # noqa: Y015
     _WhichOneofReturnType__snr_db: _TypeAlias = _typing.Literal["snr_db"]  # noqa: Y015
     _WhichOneofArgType__snr_db: _TypeAlias = _typing.Literal["_snr_db", b"_snr_db"]  # noqa: Y015
+    _WhichOneofReturnType__velocity_mps: _TypeAlias = _typing.Literal["velocity_mps"]  # noqa: Y015
+    _WhichOneofArgType__velocity_mps: _TypeAlias = _typing.Literal["_velocity_mps", b"_velocity_mps"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__azimuth_deg) -> _WhichOneofReturnType__azimuth_deg | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__bearing_deg) -> _WhichOneofReturnType__bearing_deg | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__column_position) -> _WhichOneofReturnType__column_position | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__elevation_deg) -> _WhichOneofReturnType__elevation_deg | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__latitude_deg) -> _WhichOneofReturnType__latitude_deg | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__longitude_deg) -> _WhichOneofReturnType__longitude_deg | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__range_m) -> _WhichOneofReturnType__range_m | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__row_position) -> _WhichOneofReturnType__row_position | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__snr_db) -> _WhichOneofReturnType__snr_db | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__velocity_mps) -> _WhichOneofReturnType__velocity_mps | None: ...
 
 Global___Detection: _TypeAlias = Detection  # noqa: Y015
 

@@ -259,6 +259,40 @@ class Georeference(_message.Message):
 Global___Georeference: _TypeAlias = Georeference  # noqa: Y015
 
 @_typing.final
+class Site(_message.Message):
+    """Where a radar stands, on WGS 84."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LATITUDE_DEG_FIELD_NUMBER: _builtins.int
+    LONGITUDE_DEG_FIELD_NUMBER: _builtins.int
+    HEIGHT_M_FIELD_NUMBER: _builtins.int
+    HEADING_DEG_FIELD_NUMBER: _builtins.int
+    latitude_deg: _builtins.float
+    """From -90 to 90; north is positive (degrees)."""
+    longitude_deg: _builtins.float
+    """From -180 to 180; east is positive (degrees)."""
+    height_m: _builtins.float
+    """The antenna's height over the ellipsoid (metres)."""
+    heading_deg: _builtins.float
+    """The true bearing of azimuth 0. Azimuth runs clockwise (degrees)."""
+    def __init__(
+        self,
+        *,
+        latitude_deg: _builtins.float = ...,
+        longitude_deg: _builtins.float = ...,
+        height_m: _builtins.float = ...,
+        heading_deg: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["heading_deg", b"heading_deg", "height_m", b"height_m", "latitude_deg", b"latitude_deg", "longitude_deg", b"longitude_deg"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Site: _TypeAlias = Site  # noqa: Y015
+
+@_typing.final
 class Description(_message.Message):
     """What a sensor is and what it takes."""
 
@@ -280,6 +314,9 @@ class Description(_message.Message):
     ABORTS_ANY_RUN_FIELD_NUMBER: _builtins.int
     TAKES_IDLE_CALLS_FIELD_NUMBER: _builtins.int
     SIDELOBE_DB_FIELD_NUMBER: _builtins.int
+    PULSES_PER_LOOK_FIELD_NUMBER: _builtins.int
+    SITE_FIELD_NUMBER: _builtins.int
+    TAKES_ENDLESS_RUNS_FIELD_NUMBER: _builtins.int
     instance_id: _builtins.str
     """Changes whenever the sensor forgets which stages it fired, as at a restart (text)."""
     continuous_effort: _builtins.bool
@@ -300,6 +337,12 @@ class Description(_message.Message):
     """
     sidelobe_db: _builtins.float
     """How far the highest sidelobe lies under its target's peak; either sign (dB)."""
+    pulses_per_look: _builtins.int
+    """The pulses that give one independent look at a cell, such as a coherent interval; 0 means 1.
+    Counts, limits and times are in pulses, and every count that it is sent is whole looks (pulses).
+    """
+    takes_endless_runs: _builtins.bool
+    """Set if it takes stage numbers past 256, as a watch needs (flag)."""
     @_builtins.property
     def arrays(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The arrays that follow, each optional (names):
@@ -332,6 +375,10 @@ class Description(_message.Message):
     def axes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Axis]:
         """One for each entry of `shape`, or none (see each field)."""
 
+    @_builtins.property
+    def site(self) -> Global___Site:
+        """Where it stands, if known (see each field)."""
+
     def __init__(
         self,
         *,
@@ -351,10 +398,13 @@ class Description(_message.Message):
         aborts_any_run: _builtins.bool = ...,
         takes_idle_calls: _builtins.bool = ...,
         sidelobe_db: _builtins.float | None = ...,
+        pulses_per_look: _builtins.int = ...,
+        site: Global___Site | None = ...,
+        takes_endless_runs: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_sidelobe_db", b"_sidelobe_db", "georeference", b"georeference", "limits", b"limits", "priors", b"priors", "sidelobe_db", b"sidelobe_db"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sidelobe_db", b"_sidelobe_db", "georeference", b"georeference", "limits", b"limits", "priors", b"priors", "sidelobe_db", b"sidelobe_db", "site", b"site"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sidelobe_db", b"_sidelobe_db", "aborts_any_run", b"aborts_any_run", "arrays", b"arrays", "axes", b"axes", "continuous_effort", b"continuous_effort", "georeference", b"georeference", "instance_id", b"instance_id", "kinds", b"kinds", "limits", b"limits", "name", b"name", "priors", b"priors", "reads_compact_arrays", b"reads_compact_arrays", "shape", b"shape", "sidelobe_db", b"sidelobe_db", "signed_returns", b"signed_returns", "takes_idle_calls", b"takes_idle_calls", "units", b"units"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sidelobe_db", b"_sidelobe_db", "aborts_any_run", b"aborts_any_run", "arrays", b"arrays", "axes", b"axes", "continuous_effort", b"continuous_effort", "georeference", b"georeference", "instance_id", b"instance_id", "kinds", b"kinds", "limits", b"limits", "name", b"name", "priors", b"priors", "pulses_per_look", b"pulses_per_look", "reads_compact_arrays", b"reads_compact_arrays", "shape", b"shape", "sidelobe_db", b"sidelobe_db", "signed_returns", b"signed_returns", "site", b"site", "takes_endless_runs", b"takes_endless_runs", "takes_idle_calls", b"takes_idle_calls", "units", b"units"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__sidelobe_db: _TypeAlias = _typing.Literal["sidelobe_db"]  # noqa: Y015
     _WhichOneofArgType__sidelobe_db: _TypeAlias = _typing.Literal["_sidelobe_db", b"_sidelobe_db"]  # noqa: Y015
@@ -386,7 +436,9 @@ class Allocation(_message.Message):
     run_id: _builtins.str
     """The run's id; 1 to 200 characters (text)."""
     stage: _builtins.int
-    """The stage's number, from 1 to 256. Numbers rise within a run, and may skip (no unit)."""
+    """The stage's number, from 1, and at most 256 without `takes_endless_runs`. Numbers rise within a
+    run, and may skip (no unit).
+    """
     total: _builtins.float
     """What the stage may spend; finite, from 0. "pulses" may add up to less, and are refused if they
     add up to more, with each block of the beam counted once (whole pulses, or effort under
@@ -461,6 +513,7 @@ class Returns(_message.Message):
     CUT_SAMPLES_FIELD_NUMBER: _builtins.int
     CUT_PULSES_FIELD_NUMBER: _builtins.int
     FAULT_FIELD_NUMBER: _builtins.int
+    TIME_S_FIELD_NUMBER: _builtins.int
     cut_samples: _builtins.int
     """Under `allows_cuts`, the stray samples that were left out of "means" (samples)."""
     cut_pulses: _builtins.int
@@ -469,6 +522,8 @@ class Returns(_message.Message):
     """What the raw pulses show to be wrong with the receiver, if anything: what was seen, a colon,
     and what to do. The run then warns, and trusts none of its errors (text).
     """
+    time_s: _builtins.float
+    """When the stage ended, on the sensor's own clock, which may start anywhere (seconds)."""
     @_builtins.property
     def arrays(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The arrays that follow, each finite and with the grid's shape (names). From a radar:
@@ -499,12 +554,15 @@ class Returns(_message.Message):
         cut_samples: _builtins.int = ...,
         cut_pulses: _builtins.int = ...,
         fault: _builtins.str = ...,
+        time_s: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["priors", b"priors"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_time_s", b"_time_s", "priors", b"priors", "time_s", b"time_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "cut_pulses", b"cut_pulses", "cut_samples", b"cut_samples", "fault", b"fault", "priors", b"priors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_time_s", b"_time_s", "arrays", b"arrays", "cut_pulses", b"cut_pulses", "cut_samples", b"cut_samples", "fault", b"fault", "priors", b"priors", "time_s", b"time_s"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__time_s: _TypeAlias = _typing.Literal["time_s"]  # noqa: Y015
+    _WhichOneofArgType__time_s: _TypeAlias = _typing.Literal["_time_s", b"_time_s"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__time_s) -> _WhichOneofReturnType__time_s | None: ...
 
 Global___Returns: _TypeAlias = Returns  # noqa: Y015
 

@@ -7,7 +7,16 @@ from dataclasses import fields
 from typing import Any
 
 from dwell_api.errors import InputError
-from dwell_api.model import Allocation, Axis, Description, Georeference, Limits, Priors, Returns
+from dwell_api.model import (
+    Allocation,
+    Axis,
+    Description,
+    Georeference,
+    Limits,
+    Priors,
+    Returns,
+    Site,
+)
 from dwellctl.runs.file.integrity import seal
 from dwellctl.settings import Settings
 
@@ -47,7 +56,13 @@ CREATE TABLE chunks (
 #: The columns of `run` that format 1 lacks. They read as NULL there.
 NEW_COLUMNS = {"policy": "TEXT", "errors_trusted": "INTEGER", "notes": "TEXT"}
 #: The fields that hold a record.
-NESTED = {"limits": Limits, "priors": Priors, "georeference": Georeference, "axes": Axis}
+NESTED = {
+    "limits": Limits,
+    "priors": Priors,
+    "georeference": Georeference,
+    "axes": Axis,
+    "site": Site,
+}
 _POLICIES_OF_1 = ("olfc", "olfc-swerling", "rollout", "optimal", "ds", "st", "uniform", "auto")
 _POLICIES_OF = {1: _POLICIES_OF_1, 2: (*_POLICIES_OF_1, "olfc-search", "alert-confirm")}
 #: The last field that each record has in formats 1 and 2. New fields go after these.
@@ -60,6 +75,7 @@ _LAST_FIELDS: dict[type, tuple[str, str]] = {
     Priors: ("sparsity", "sparsity"),
     Returns: ("priors", "correlations"),
     Settings: ("schedule", "false_alarm"),
+    Site: ("heading_deg", "heading_deg"),
 }
 
 
@@ -94,6 +110,7 @@ def downgrade(copy: sqlite3.Connection, version: int) -> None:
     description, settings = map(json.loads, texts)
     overfired = copy.execute("SELECT 1 FROM stages WHERE outcome = 'lost' AND returns NOT NULL")
     known = {policy or "auto", settings["policy"]} <= set(_POLICIES_OF[version])
+    known &= len(description["shape"]) <= 2 and "pulses_per_look" not in description
     if overfired.fetchall() or not known or (version == 1 and settings["loss"] == "db"):
         return
     if version == 1:

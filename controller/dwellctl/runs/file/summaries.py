@@ -39,6 +39,7 @@ def read_summary(database: sqlite3.Connection) -> Summary:
         pulse_rate_hz=limits["pulse_rate_hz"],
         sweep_s=_sweep_s(description["shape"], limits),
         seconds=settings["seconds"],
+        units=description["units"],
     )
 
 
@@ -95,7 +96,7 @@ def update_run(database: sqlite3.Connection, summary: Summary) -> None:
 
 
 def _sweep_s(shape: list[int], limits: dict[str, Any]) -> float:
-    grid = [1, *shape][-2:]
+    grid = [1, *shape][-len(limits["beam"]) :]
     beams = math.prod(-(-cells // side) for cells, side in zip(grid, limits["beam"], strict=True))
     return float((limits.get("beam_move_s") or 0) * beams * (beams > 1))
 

@@ -23,7 +23,7 @@ KIND_NAMES: Mapping[int, Kind] = {code: kind for kind, code in wire.KINDS.items(
 _SCALARS = {field.name for field in fields(Settings)} - {*SETTINGS_ARRAYS, "send", "target_size"}
 _AS_THEY_ARE = (
     *("run_id", "name", "sensor", "message", "created", "policy", "stages_planned"),
-    *("stopped_early", "pausing", "sweep_s"),
+    *("stopped_early", "pausing", "sweep_s", "units"),
 )
 _OPTIONAL = ("unobserved_fraction", "errors_trusted", "pulse_rate_hz", "seconds")
 
@@ -46,7 +46,7 @@ def decode_settings(message: pb.Settings, arrays: Mapping[str, Array]) -> Settin
         given["send"] = KIND_NAMES.get(message.send, message.send)
     if message.target_size:
         given["target_size"] = tuple(message.target_size[:3])
-    given.update(arrays)
+    given.update(arrays, site=wire.site_of(message))
     return Settings(**given)
 
 
