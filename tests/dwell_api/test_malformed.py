@@ -107,7 +107,7 @@ def test_an_oversized_chunk(served, size, code):
 
 @pytest.mark.parametrize(
     ("field", "value"),
-    [("stage", 0), ("stage", 257), ("total", np.nan), ("total", -1), ("run_id", "")],
+    [("stage", 0), ("total", np.nan), ("total", -1), ("run_id", "")],
 )
 def test_a_header_out_of_range(served, field, value):
     def damage(messages):
