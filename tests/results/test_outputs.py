@@ -15,7 +15,7 @@ RANGES, ANGLES = 100 + 2.5 * np.arange(60), np.linspace(-41.5, 41.5, 84)
 
 def test_axes_reach_the_detections_and_the_mat_file(tmp_path):
     axes = Axis("range", "m", RANGES), Axis("=cmd()", "°", ANGLES)
-    loop, _ = run(SCENE, radar(SCENE, axes=axes), policy="olfc-swerling", pulses=10)
+    loop, _ = run(SCENE, radar(SCENE, axes=axes, units="mW"), policy="olfc-swerling", pulses=10)
     write_outputs(tmp_path, loop)
     assert {path.name for path in tmp_path.iterdir()} < set(OUTPUTS)
     with (tmp_path / "detections.csv").open(encoding="utf-8", newline="") as file:
@@ -27,6 +27,7 @@ def test_axes_reach_the_detections_and_the_mat_file(tmp_path):
         "'=cmd()_°",
         "clipped",
         "azimuth_deg",
+        *("elevation_deg", "velocity_mps", "latitude_deg", "longitude_deg", "bearing_deg", "units"),
     ]
     assert len(rows) == 3
     for row in rows:
@@ -36,3 +37,4 @@ def test_axes_reach_the_detections_and_the_mat_file(tmp_path):
     np.testing.assert_array_equal(mat["row_values"], RANGES)
     np.testing.assert_array_equal(mat["image"], loop.image())
     assert (mat["row_name"], mat["column_unit"]) == ("range", "°")
+    assert mat["units"] == rows[0]["units"] == "mW"

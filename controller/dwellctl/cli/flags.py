@@ -24,6 +24,11 @@ _KINDS: dict[object, str] = {
 class Parser(argparse.ArgumentParser):
     """Takes choices in any case, and raises `UsageError` for a mistake."""
 
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        # As from Python 3.14, a southern site such as -33.9,151.2 is a value, and no flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see '{self.prog} --help')")
 
@@ -138,6 +143,8 @@ def _texts(action: argparse.Action, value: object, file: Path) -> Iterator[str]:
         value = [f"{name}={item}" for name, item in value.items()]
     elif isinstance(value, list) and "ROWSxCOLS" in metavar:
         value = "x".join(map(str, value))
+    elif isinstance(value, list) and metavar.startswith("LAT,LON"):
+        value = ",".join(map(str, value))
     several = isinstance(action, argparse._AppendAction) or action.nargs in ("+", "*")
     is_path = action.type is Path or _PATH_METAVAR.fullmatch(metavar)
     for item in value if several and isinstance(value, list) else [value]:

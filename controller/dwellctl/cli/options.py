@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dwell_api.errors import InputError, UsageError
+from dwell_api.model import Site
 from dwellctl.cli.model_options import checked_by, read_schedule
 from dwellctl.links.link import DEFAULT_PATIENCE_S
 from dwellctl.model.effort import EFFORT_CHOICES, parse_effort_function
@@ -64,6 +65,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=int, metavar="N", help=f"seeds the rounding (default: {Settings.seed})")
     add("--name", metavar="TEXT", help="a label for the run")
+    add_site(group)
 
     group = parser.add_argument_group("the targets")
     add, either = group.add_argument, group.add_mutually_exclusive_group().add_argument
@@ -132,6 +134,17 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     add("--schedule", metavar="FILE", help="a schedule that 'dwellctl calibrate' wrote")
 
 
+def add_site(parser: argparse._ActionsContainer) -> None:
+    """Add --site, which gives a `Site`."""
+    parser.add_argument(
+        "--site",
+        type=_site,
+        metavar="LAT,LON[,HEIGHT[,HEADING]]",
+        help="where the radar stands, in degrees and metres, and the true bearing of its azimuth "
+        "0; it gives targets a latitude and longitude (default: the sensor's)",
+    )
+
+
 def settings_from(args: argparse.Namespace) -> Settings:
     """Return the settings that the flags of `add_settings` give, with their files read."""
     given: dict[str, Any] = {
@@ -198,6 +211,18 @@ def _size(text: str) -> tuple[int, int]:
     except InputError:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a size: give ROWSxCOLS, such as 20x28"
+        ) from None
+
+
+def _site(text: str) -> Site:
+    try:
+        numbers = zip(fields(Site)[: text.count(",") + 1], map(float, text.split(",")), strict=True)
+        return Site(**{field.name: number for field, number in numbers})
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a site: give LAT,LON[,HEIGHT[,HEADING]], such as -33.86,151.21,40,90"
         ) from None
 
 

@@ -1,6 +1,9 @@
 """Georeferencing to and from GeoTIFF tags."""
 
-from collections.abc import Callable
+import io
+import math
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +26,9 @@ NUMERIC_TAGS = {
     "geo_keys": (34735, "H"),
     "geo_doubles": (34736, "d"),
 }
+
+#: GeoTIFF's keys: what the model's coordinates are, what a cell is, and their systems and unit.
+_MODEL, _RASTER, _GEOGRAPHIC, _ANGLE_UNIT = 1024, 1025, 2048, 2054
 
 Tag = tuple[int, str, int, Any, bool]
 
@@ -75,3 +81,65 @@ def shift_georeference(georeference: Georeference, top: int, left: int) -> Geore
         tiepoints=tuple(points.ravel().tolist()),
         transformation=tuple(matrix.ravel().tolist()),
     )
+
+
+def fixes_cells(georeference: Georeference) -> bool:
+    """Whether it puts every cell in a named system. Corner points alone don't."""
+    scaled = len(georeference.tiepoints) == 6 and len(georeference.pixel_scale) >= 2
+    affine = scaled or len(georeference.transformation) == 16
+    return affine and _keys(georeference).get(_MODEL) in (1, 2)
+
+
+def needs_gdal(georeference: Georeference) -> bool:
+    """Whether it is in anything but degrees on WGS 84."""
+    keys = _keys(georeference)
+    return (keys.get(_MODEL), keys.get(_GEOGRAPHIC), keys.get(_ANGLE_UNIT, 9102)) != (2, 4326, 9102)
+
+
+def cells_to_degrees(
+    georeference: Georeference, cells: Sequence[tuple[float, float]]
+) -> list[tuple[float, float] | None]:
+    """The latitude and longitude on WGS 84 of each row and column, where that can be told."""
+    if not fixes_cells(georeference):
+        return [None] * len(cells)
+    # Unless the file says that cells are points, it counts from the first one's corner.
+    rows, columns = np.transpose(cells) + (0 if _keys(georeference).get(_RASTER) == 2 else 0.5)
+    if len(georeference.transformation) == 16:
+        matrix = np.reshape(georeference.transformation, (4, 4))
+        x, y = matrix[:2, :2] @ [columns, rows] + matrix[:2, 3:]
+    else:
+        (column, row, _, x, y, _), scale = georeference.tiepoints, georeference.pixel_scale
+        # GDAL, and so most maps, take a negative ScaleY for north up too.
+        x, y = x + (columns - column) * scale[0], y - (rows - row) * abs(scale[1])
+    if needs_gdal(georeference):
+        x, y = _unprojected(georeference, x, y)
+    return [
+        (float(north), math.remainder(east, 360))
+        if abs(north) <= 90 and math.isfinite(east)
+        else None
+        for east, north in zip(x, y, strict=True)
+    ]
+
+
+def _keys(georeference: Georeference) -> dict[int, int]:
+    keys = georeference.geo_keys
+    return {keys[at]: keys[at + 3] for at in range(4, len(keys) - 3, 4) if keys[at + 1] == 0}
+
+
+def _unprojected(georeference: Georeference, x: Any, y: Any) -> Any:
+    """Longitudes and latitudes, or NaN. GDAL reads the system from a TIFF of one cell."""
+    import tifffile
+
+    tiff, tags = io.BytesIO(), georeference_to_tags(georeference)
+    tifffile.imwrite(tiff, np.zeros((1, 1), np.uint8), extratags=tags)
+    try:
+        from rasterio import MemoryFile, warp
+
+        with (
+            warnings.catch_warnings(action="ignore"),
+            MemoryFile(tiff.getvalue()) as memory,
+            memory.open(driver="GTiff") as image,
+        ):
+            return warp.transform(image.crs, "EPSG:4326", x, y)
+    except Exception:  # No rasterio, or one of GDAL's errors, which have no public base.
+        return np.full((2, len(x)), np.nan)

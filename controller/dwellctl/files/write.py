@@ -32,7 +32,7 @@ def write_text(path: str | Path, text: str) -> None:
 
 def to_json(value: object) -> str:
     """Return strict JSON: NumPy's types become plain ones, and NaN and infinity null."""
-    return json.dumps(_plain(value), indent=2, allow_nan=False)
+    return json.dumps(plain(value), indent=2, allow_nan=False)
 
 
 def write_json(path: str | Path, value: object) -> None:
@@ -40,13 +40,14 @@ def write_json(path: str | Path, value: object) -> None:
     write_text(path, to_json(value) + "\n")
 
 
-def _plain(value: object) -> object:
+def plain(value: object) -> object:
+    """`value` in the types that strict JSON has."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return str(value) if isinstance(value, Path) else value
@@ -54,7 +55,12 @@ def _plain(value: object) -> object:
 
 def write_csv(path: str | Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """Write a table. None and NaN are empty, and no text can run as a spreadsheet formula."""
-    write_text(path, "".join(",".join(map(_cell, row)) + "\r\n" for row in (header, *rows)))
+    write_text(path, "".join(map(csv_line, (header, *rows))))
+
+
+def csv_line(row: Iterable[object]) -> str:
+    """One line of such a table."""
+    return ",".join(map(_cell, row)) + "\r\n"
 
 
 def _cell(value: object) -> str:

@@ -12,14 +12,16 @@ from dwellctl.detectors.detection import Detection
 from dwellctl.engine.loop import Loop
 from dwellctl.files.preview import write_preview
 from dwellctl.files.write import mat_file, write_csv, write_npy, write_tiff
+from dwellctl.geometry.earth import can_place
 from dwellctl.imaging.despeckle import despeckle
+from dwellctl.results.geojson import write_detections
 from dwellctl.runs.result import MAPS, each_map
 
 _PICTURES = ("image", "despeckled")
 OUTPUTS = (
     *(f"{name}.npy" for name in (*MAPS, "despeckled")),
     *(f"{name}.{suffix}" for name in _PICTURES for suffix in ("png", "tif")),
-    *("image.mat", "detections.csv"),
+    *("image.mat", "detections.csv", "detections.geojson"),
 )
 
 
@@ -39,13 +41,16 @@ def write_outputs(folder: Path, loop: Loop) -> None:
             add_to_mat(f"{side}_values", np.array(axis.values))
             add_to_mat(f"{side}_name", axis.name)
             add_to_mat(f"{side}_unit", axis.unit)
+        add_to_mat("units", description.units)
     if description.radar:
-        columns = _columns(axes)
+        columns, targets = _columns(axes), loop.detections()
         rows = (
-            [_cell(getattr(target, name)) for name in columns.values()]
-            for target in loop.detections()
+            [*(_cell(getattr(target, name)) for name in columns.values()), description.units]
+            for target in targets
         )
-        write_csv(folder / "detections.csv", list(columns), rows)
+        write_csv(folder / "detections.csv", [*columns, "units"], rows)
+        if can_place(description, loop.settings.site):
+            write_detections(folder / "detections.geojson", targets)
 
 
 def _despeckled(loop: Loop) -> Iterator[tuple[str, Floats]]:
@@ -63,7 +68,7 @@ def _columns(axes: dict[str, Axis]) -> dict[str, str]:
     Where that gives range_m or azimuth_deg, the position is that place, and stands for it.
     """
     names = [field.name for field in fields(Detection)]
-    taken, headings = set(names) - {"range_m", "azimuth_deg"}, {}
+    taken, headings = {*names, "units"} - {"range_m", "azimuth_deg"}, {}
     for side, axis in axes.items():
         if (heading := "_".join(filter(None, (axis.name, axis.unit)))) not in taken:
             headings[f"{side}_position"] = heading
