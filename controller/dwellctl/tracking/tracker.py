@@ -1,77 +1,258 @@
 """From each frame's raw cells to tracks, and from the tracks to the next pulses."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial import KDTree
+from scipy.special import expit
 
 from dwell_api.model import Floats, Mask
 from dwellctl.geometry.geometry import Geometry
 from dwellctl.grids import Grid
-from dwellctl.ground.clutter.gamma import quantile
+from dwellctl.ground.clutter.cells import offsets
+from dwellctl.tracking.background import Background, Scan
+from dwellctl.tracking.evidence import SNR_STEPS, Evidence
 from dwellctl.tracking.frame import Track
+from dwellctl.tracking.kern import LEVELS
+from dwellctl.tracking.motion import FASTEST, MODES, Motion
+from dwellctl.tracking.pattern import Pattern
+
+#: The chance in each frame that a target ends; that it fades; and that a faded one comes back.
+_END, _FADE, _RETURN = 0.01, 0.01, 0.25
+#: The chance that its SNR moves to each next level, and to any.
+_SNR_DRIFT, _SNR_JUMP = 0.02, 0.005
+#: New targets to a cell in each frame, and the least density of flashes, which last one frame.
+_BIRTHS, _FLASHES = 2e-6, 3e-5
+#: The log odds at which a track is confirmed, and under which it is forgotten.
+_CONFIRM, _FORGET = 5.0, -9.5
+#: Each frame tries a peak in so many cells, and every one of so many sigmas, up to a number.
+_CELLS_A_TRY, _BRIGHT, _MOST_TRIES = 600, 4.5, 1000
+#: A beam's stake in the search for new targets, where a sure track of the least SNR has 1.
+_SEARCH = 0.004
+#: Flashes within so many widths of a track are its neighbourhood's.
+_NEAR = 5
 
 
 class Tracker:
-    """Holds the targets of one watch."""
+    """Holds the targets of one watch, each as a Bernoulli filter that is fed raw cells.
+
+    Args:
+        geometry: The grid, of two to four axes.
+        max_speed_mps: How fast a target may be; None if that is not known.
+        usable: The cells that have data; None if all.
+    """
 
     def __init__(
         self, geometry: Geometry, max_speed_mps: float | None, usable: Mask | None = None
     ) -> None:
-        self._geometry, self._next_id = geometry, 1
-        self._tracks: list[dict[str, Any]] = []
+        self._geometry, self._usable = geometry, usable
+        self._motion, self._background = Motion(geometry, max_speed_mps), Background(geometry)
+        self._axes, size, modes = self._motion.axes, self._motion.size, len(MODES)
+        self._grid = np.array(geometry.shape)[self._axes], np.array(geometry.wraps)[self._axes]
+        self._pattern = Pattern(*self._grid)
+        self._tracks = np.zeros(
+            0,
+            [
+                ("id", int),  # 0 until it is confirmed.
+                ("age", int),  # The frames that have weighed it.
+                ("odds", float),  # The log odds that it is there. The rest assumes that it is.
+                ("faded", float),  # The chance that it gives no echo just now.
+                ("snrs", float, LEVELS),  # The chance of each SNR.
+                ("strength", float),  # Its mean power of late, over the floor.
+                ("origin", float, len(self._axes)),  # Where it was first seen.
+                ("modes", float, modes),  # The chance of each way of moving, and for each:
+                ("states", float, (modes, size)),
+                ("spreads", float, (modes, size, size)),
+            ],
+        )
+        self._time_s: float | None = None
+        self._frames, self._next_id, self._least = 0, 1, 1.0
+        self._levels = np.ones(self._grid[0], "f")
+        self._flashes, self._flash_rate = np.zeros((0, len(self._axes))), 0.0
+        self._shield = np.zeros(geometry.shape, bool)
+        self._evidence(Scan(*[self._levels] * 3)).weigh(self._tracks, np.zeros(0))  # Compiles.
 
     def update(
         self, looks: NDArray[Any], means: Grid, deviations: Grid | None, time_s: float
     ) -> list[Track]:
-        """Weigh a frame, and give the confirmed tracks by id."""
+        """Weigh a frame, and give the confirmed tracks that are likelier than not, by id.
+
+        Args:
+            looks: The independent looks on each beam. With none on any, the tracks coast.
+            means: Each cell's mean power a look.
+            deviations: Not used: the scatter from frame to frame tells more.
+            time_s: When the frame ended.
+        """
+        first, spans = self._time_s is None, np.ones(means.ndim)
+        if self._time_s is not None:
+            self._predict(self._motion.tick(max(time_s - self._time_s, 1e-6)))
+        self._time_s, spans[self._axes] = time_s, self._pattern.spans
         for axis, side in enumerate(self._geometry.beam):
             looks = looks.take(np.arange(means.shape[axis]) // side, axis)
-        peaks, ratios = [], means
-        if looks.any():
-            ratios = means / np.median(means[looks > 0]) * (looks > 0)
-            tops = (ratios > quantile(looks.clip(1), 5)) & (ratios == maximum_filter(ratios, 5))
-            peaks = list(np.argwhere(tops))
-        for track in self._tracks:
-            away = [np.abs(peak - track["cell"]).max() for peak in peaks]
-            track["misses"] += 1
-            if away and min(away) <= 3:
-                track.update(cell=peaks.pop(int(np.argmin(away))), misses=0, hits=track["hits"] + 1)
-                track["snr"] = ratios[*track["cell"]]
-            if track["hits"] >= 3 and not track["id"]:
-                track["id"], self._next_id = self._next_id, self._next_id + 1
-        self._tracks = [track for track in self._tracks if track["misses"] < 6]
-        self._tracks += [{"id": 0, "cell": peak, "hits": 1, "misses": 0} for peak in peaks]
-        row, column = self._geometry.plan_axes
-        return [
-            Track(
-                id=track["id"],
-                row=float(track["cell"][row]),
-                column=float(track["cell"][column]),
-                snr_db=float(10 * np.log10(track["snr"])),
-                probability=0.99,
-                **self._geometry.places(track["cell"]),
-            )
-            for track in sorted(self._tracks, key=lambda track: track["id"])
-            if track["id"]
-        ]
+        looks = (looks if self._usable is None else looks * self._usable).astype("f")
+        scan = self._background.judge(looks, means, self._shield, spans) if looks.any() else None
+        if scan and not first:
+            self._weigh(scan)
+        return self._report(self._tracks[(self._tracks["id"] > 0) & (self._tracks["odds"] > 0)])
 
     def weights(self) -> Floats:
-        """What each beam's pulses should be in proportion to, in the frame after next."""
-        return np.ones(self._geometry.block_shape)
+        """What each beam's pulses should be in proportion to, in the frame after next.
+
+        A beam's loss is its stake over its pulses, so the least total has pulses follow the
+        stakes' roots. A track's stake is its chance times the looks that it needs, which fall as
+        the square of its SNR.
+        """
+        geometry, tracks = self._geometry, self._tracks
+        cells = self._motion.step(_means(tracks), 2 * self._motion.frame_s)
+        stakes = expit(tracks["odds"]) * (tracks["snrs"] @ np.minimum(1.5 / SNR_STEPS**2, 1))
+        variances = _variances(tracks)
+        for k, axis in enumerate(self._axes):
+            side, size = geometry.beam[axis], geometry.shape[axis]
+            middles = (np.arange(geometry.block_shape[axis]) + 0.5) * side - 0.5
+            away = np.abs(offsets(middles, cells[:, k, None], size, geometry.wraps[axis]))
+            blur = self._pattern.widths[k] ** 2 / (16 * math.log(2)) + variances[:, k, None]
+            shares = np.exp(-((away - (side - 1) / 2).clip(0) ** 2) / (2 * blur))
+            shares = shares / shares.sum(1, keepdims=True).clip(1) if side < size else shares**0
+            stakes = stakes[..., None] * np.expand_dims(shares, tuple(range(1, k + 1)))
+        return np.sqrt(_SEARCH + stakes.sum(0)).reshape(geometry.block_shape)
 
     def take_ids(self, last: Sequence[Track], next_id: int) -> None:
         """Give each track the id of its match in `last`, or else a fresh one from `next_id`."""
-        free, self._next_id, axes = list(last), next_id, list(self._geometry.plan_axes)
-        for track in (track for track in self._tracks if track["id"]):
-            away = [np.abs(track["cell"][axes] - (old.row, old.column)).max() for old in free]
-            if away and min(away) <= 3:
-                track["id"] = free.pop(int(np.argmin(away))).id
-            else:
-                track["id"], self._next_id = self._next_id, self._next_id + 1
+        held, geometry = np.flatnonzero(self._tracks["id"]), self._geometry
+        ours, spans = self._report(self._tracks[held], by_id=False), np.ones(len(geometry.shape))
+        spans[self._axes], apart = self._pattern.spans, np.zeros((len(ours), len(last)))
+        for name, axis in zip(("row", "column"), geometry.plan_axes, strict=True):
+            new, old = (np.array([getattr(t, name) for t in each]) for each in (ours, last))
+            away = offsets(old, new[:, None], geometry.shape[axis], geometry.wraps[axis])
+            apart += (away / spans[axis]) ** 2
+        self._tracks["id"][held], self._next_id = 0, next_id
+        for new, old in zip(*linear_sum_assignment(apart.clip(max=4)), strict=True):
+            self._tracks["id"][held[new]] = last[old].id if apart[new, old] < 4 else 0
+        self._name(held[self._tracks["id"][held] == 0])
 
     def warnings(self) -> list[str]:
         """What the user should act on."""
+        if (fastest := self._motion.fastest()) > FASTEST and self._frames > 1:
+            return [
+                f"at the greatest speed a target crosses {fastest:.0f} range bins in a frame, and "
+                f"tracks start only up to about {2 * FASTEST:.0f}: give fewer pulses a frame, or a "
+                "lower --max-speed"
+            ]
         return []
+
+    def _predict(self, seconds: float) -> None:
+        tracks, frames = self._tracks, seconds / self._motion.frame_s
+        chances = expit(tracks["odds"]) * (1 - _END) ** max(frames, 1)
+        tracks["odds"] = np.log(chances.clip(1e-30) / (1 - chances))
+        self._tracks = tracks = tracks[tracks["odds"] > _FORGET]
+        tracks["faded"] += _FADE * (1 - tracks["faded"]) - _RETURN * tracks["faded"]
+        beside = np.pad(tracks["snrs"], ((0, 0), (1, 1)), "edge")
+        tracks["snrs"] += _SNR_DRIFT * np.diff(beside, 2) + _SNR_JUMP * (
+            1 / LEVELS - tracks["snrs"]
+        )
+        self._motion.predict(tracks, seconds)
+        (shape, wraps), cells = self._grid, _means(tracks)[:, : len(self._axes)]
+        self._tracks = tracks[(wraps | (cells > -1) & (cells < shape)).all(1)]
+
+    def _evidence(self, scan: Scan) -> Evidence:
+        likeness = self._background.likeness[self._axes]
+        return Evidence(scan, self._grid, self._pattern, likeness, self._frames)
+
+    def _weigh(self, scan: Scan) -> None:
+        evidence, tracks, count = self._evidence(scan), self._tracks, len(self._axes)
+        self._frames, self._least = self._frames + 1, evidence.least
+        self._levels = scan.levels.reshape(self._grid[0])
+        tracks = tracks[np.lexsort((-tracks["strength"], tracks["id"] == 0))]
+        evidence.weigh(tracks, self._flash_density(_means(tracks)[:, :count]))
+        tracks = np.concatenate([tracks, self._births(evidence, scan.powers.size)])
+        tracks = tracks[np.argsort(-tracks["odds"], kind="stable")]
+        # A track that is not confirmed gives way to a likelier one in the same place.
+        cells, kept = _means(tracks)[:, :count], tracks["odds"] > _FORGET
+        later = self._tree(cells).query_pairs(1, output_type="ndarray")[:, 1]
+        kept[later] &= tracks["id"][later] > 0
+        self._tracks, cells = tracks, cells = tracks[kept], cells[kept]
+        likely = np.flatnonzero(
+            (tracks["odds"] > -1) & (tracks["faded"] < 0.1) & (tracks["age"] > 1)
+        )
+        if len(likely) and (self._frames % 4 == 0 or not tracks["id"][likely].all()):
+            chosen = likely[np.argsort(-tracks["strength"][likely])[:4]]
+            self._pattern.learn(cells[chosen], scan.powers / scan.levels, scan.looks)
+        self._name(np.flatnonzero((tracks["id"] == 0) & (tracks["odds"] > _CONFIRM)))
+        # The clutter map learns nothing from where a mover is. Still things are the map's to judge.
+        moved = (np.abs(cells - tracks["origin"]) > self._pattern.spans).any(1)
+        shaded = np.flatnonzero(evidence.shadows > scan.levels.ravel() / 4)
+        self._shield.fill(False)
+        if len(likely):
+            places = np.stack(np.unravel_index(shaded, self._grid[0]), 1)
+            nearest = self._tree(cells[likely]).query(self._spaced(places))[1]
+            self._shield.flat[shaded] = moved[likely][nearest]
+
+    def _births(self, evidence: Evidence, size: int) -> Any:
+        """New tracks, on the highest peaks that are left."""
+        cells, sigmas, powers = evidence.peaks()
+        self._flashes = cells[sigmas > _BRIGHT]
+        rate = len(self._flashes) / size
+        self._flash_rate += (rate - self._flash_rate) / min(self._frames, 16)
+        weak = size / _CELLS_A_TRY / max(min(self._motion.fastest(), FASTEST) / 2, 1) ** 2
+        cells = cells[: min(len(self._flashes) + int(min(weak, 60)) + 4, _MOST_TRIES)]
+        born, spans = np.zeros(len(cells), self._tracks.dtype), self._pattern.spans
+        variances = (spans / 3) ** 2
+        born["states"], born["spreads"] = self._motion.start(cells, variances)
+        born["odds"] = math.log(_BIRTHS * np.sqrt(2 * np.pi * variances).prod())
+        born["modes"], born["snrs"], born["origin"] = MODES, 1 / LEVELS, cells
+        born["strength"] = powers[: len(cells)].clip(evidence.least)
+        evidence.weigh(born, self._flash_density(cells).clip(max=1e-3))
+        return born
+
+    def _flash_density(self, cells: Floats) -> Floats:
+        """The density of unexplained peaks: the whole grid's, plus that around these cells.
+
+        One of those nearby may be the track's own. The rest count fourfold, as at a patch's corner.
+        """
+        tree = self._tree(self._flashes)
+        near = tree.query_ball_point(self._spaced(cells), _NEAR, np.inf, return_length=True)
+        room = np.minimum(2 * _NEAR * self._pattern.spans, self._grid[0]).prod()
+        return _FLASHES + self._flash_rate + 4 * (near - 1).clip(0) / room
+
+    def _spaced(self, cells: Any) -> Floats:
+        """Cells in target widths, from 0. An axis that does not wrap gets room around it."""
+        return (cells + 1) % self._periods() % self._periods() / self._pattern.spans
+
+    def _periods(self) -> Floats:
+        return self._grid[0] + 1000.0 * ~self._grid[1]
+
+    def _tree(self, cells: Floats) -> KDTree:
+        return KDTree(self._spaced(cells), boxsize=self._periods() / self._pattern.spans + 1e-9)
+
+    def _name(self, indices: Any) -> None:
+        self._tracks["id"][indices] = self._next_id + np.arange(len(indices))
+        self._next_id += len(indices)
+
+    def _report(self, tracks: Any, by_id: bool = True) -> list[Track]:
+        tracks = tracks[np.argsort(tracks["id"])] if by_id else tracks
+        states, chances = _means(tracks), expit(tracks["odds"])
+        cells = np.rint(states[:, : len(self._axes)]).astype(int).T
+        modes = ["wrap" if wraps else "clip" for wraps in self._grid[1]]
+        levels = self._levels.flat[np.ravel_multi_index(tuple(cells), self._grid[0], modes)]
+        snrs = 10 * np.log10(tracks["strength"] / levels)
+        each = tracks["id"].tolist(), snrs.tolist(), chances.tolist(), states, _variances(tracks)
+        return [
+            Track(id=name, snr_db=snr, probability=chance, **self._motion.describe(*state))
+            for name, snr, chance, *state in zip(*each, strict=True)
+        ]
+
+
+def _means(tracks: Any) -> Floats:
+    """Each track's state, over all its modes."""
+    return (tracks["modes"][..., None] * tracks["states"]).sum(1)
+
+
+def _variances(tracks: Any) -> Floats:
+    apart = tracks["states"] - _means(tracks)[:, None]
+    return (tracks["modes"][..., None] * (np.diagonal(tracks["spreads"], 0, 2, 3) + apart**2)).sum(
+        1
+    )
