@@ -11,8 +11,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 RELEASED = {
-    "dwell_api": "Allocation Axis BeamSensor ContractError Description DwellError Georeference "
-    "InputError Limits Priors Returns Sensor Site Tls pulse_statistics",
+    "dwell_api": "Allocation Axis BeamSensor ContractError Description Doppler DwellError "
+    "Georeference InputError Limits Priors Returns Sensor Site Tls pulse_statistics",
     "dwellctl": "Client ControllerError Detection DwellError Frame PolicyState Result RunState "
     "SensorStatus Settings StageSummary StatefulPolicy Summary Track check_sensor dial_in replay "
     "run run_async",

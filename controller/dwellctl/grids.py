@@ -1,4 +1,4 @@
-"""The arrays that the numerics share. Each is 2-D and C-ordered; a line is one row."""
+"""The arrays that the numerics share. Each is C-ordered; a line is one row."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ class Echoes:
     """A radar's raw returns over the run so far. The arrays are the loop's own: don't write.
 
     Attributes:
-        pulses: The pulses recorded on each cell.
+        pulses: The looks recorded on each cell: its pulses, or under Doppler its intervals.
         sums: The sum of their returns.
         fluctuation: Works out each cell's factor f, by which the mean x of its n pulses has the
             variance f x^2 / n. It gives None while f is 1 everywhere, as under Swerling II.

@@ -7,6 +7,7 @@ from dwell_api.errors import ContractError, DwellError, InputError
 
 if TYPE_CHECKING:
     from dwell_api.beam_sensor import BeamSensor
+    from dwell_api.doppler import Doppler
     from dwell_api.model import (
         Allocation,
         Axis,
@@ -27,6 +28,7 @@ __all__ = [
     "BeamSensor",
     "ContractError",
     "Description",
+    "Doppler",
     "DwellError",
     "Georeference",
     "InputError",
@@ -40,6 +42,7 @@ __all__ = [
 ]
 _MODULES = {
     "BeamSensor": "beam_sensor",
+    "Doppler": "doppler",
     "Sensor": "sensor",
     "Tls": "transport",
     "pulse_statistics": "scatter",

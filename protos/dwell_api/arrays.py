@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dwell_api.errors import ContractError
-from dwell_api.model import MAX_CELLS
+from dwell_api.model import MAX_AXES, MAX_CELLS
+from dwell_api.rules import unrepeated
 from dwell_api.v1 import array_pb2
 from dwell_api.v1.array_pb2 import ArrayChunk
 
@@ -36,7 +37,8 @@ class Expected:
     Attributes:
         content: Counts decode as uint32 and masks as bool. Real numbers decode as float32 if that
             holds every value of the type that was sent, else as float64.
-        shape: The only shape allowed, or None for any of one or two dimensions.
+        shape: The only shape allowed, or None for any. Counts of over two axes may have length 1
+            along some, and decode as a view that repeats them.
         max_cells: The most cells, if any shape is allowed.
     """
 
@@ -50,11 +52,12 @@ def encode_array(
 ) -> Iterator[ArrayChunk]:
     """Yield an array's chunks, with no loss. It works in strips, and so needs little memory."""
     array = np.asarray(array)
-    if array.dtype.kind not in "buif" or array.ndim not in (1, 2) or not array.size:
+    if array.dtype.kind not in "buif" or not (0 < array.ndim <= MAX_AXES and array.size):
         raise ContractError(
             f"{name} has type {array.dtype} and shape {array.shape}: "
-            "give a real array of one or two dimensions"
+            f"give a real array of 1 to {MAX_AXES} dimensions"
         )
+    array = unrepeated(array) if content == "counts" else array
     element = _element_type(name, array, content, compact)
     dtype, flat = DTYPES[element], array.reshape(-1)
     step = MAX_CHUNK_BYTES // dtype.itemsize
@@ -128,7 +131,7 @@ class ArrayReader:
                 f"a chunk of {chunk.name[:40]!r} came in place of {due}: "
                 "send the announced arrays whole and in order"
             )
-        name, shape, start = chunk.name, tuple(chunk.shape[:3]), self._filled
+        name, shape, start = chunk.name, shape_of(chunk), self._filled
         if not start:
             _check_form(chunk, shape, self._expected[name])
         elif (chunk.type, shape) != (self._element, self._arrays[name].shape):
@@ -154,6 +157,8 @@ class ArrayReader:
         self._filled = stop % cells
         if stop == cells:
             del self._due[0]
+            if (grid := self._expected[name].shape) and grid != shape:
+                self._arrays[name] = np.broadcast_to(self._arrays[name], grid)
 
     def finish(self) -> dict[str, Array]:
         """The arrays by name, once the stream has ended."""
@@ -172,14 +177,25 @@ def _check_form(chunk: ArrayChunk, shape: tuple[int, ...], expected: Expected) -
         raise ContractError(f"{chunk.name} came as floats: send it as unsigned integers")
     if expected.shape is None:
         check_shape(chunk.name, shape, expected.max_cells)
-    elif shape != expected.shape:
+    elif shape != expected.shape and not (
+        expected.content == "counts"
+        and len(shape) == len(expected.shape) > 2
+        and all(size in (1, whole) for size, whole in zip(shape, expected.shape, strict=True))
+    ):
         raise ContractError(f"{chunk.name} has shape {shape}: send the grid's, {expected.shape}")
 
 
+def shape_of(message: Any) -> tuple[int, ...]:
+    """A message's shape, or enough of it for `check_shape` to refuse."""
+    return tuple(message.shape[: MAX_AXES + 1])
+
+
 def check_shape(name: str, shape: tuple[int, ...], max_cells: int = MAX_CELLS) -> None:
-    """Refuse a shape that is empty, too large, or neither a line nor a grid."""
-    if len(shape) not in (1, 2) or min(shape) < 1:
-        raise ContractError(f"{name} has shape {shape}: give one or two dimensions, none empty")
+    """Refuse a shape that is empty, too large, or of too many dimensions."""
+    if not 0 < len(shape) <= MAX_AXES or min(shape) < 1:
+        raise ContractError(
+            f"{name} has shape {shape}: give 1 to {MAX_AXES} dimensions, none empty"
+        )
     if math.prod(shape) > max_cells:
         raise ContractError(
             f"{name} has shape {shape}, which is too large: give at most {max_cells:,} cells"

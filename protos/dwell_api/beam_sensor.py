@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dwell_api.doppler import Doppler, FilterBank, with_velocities
 from dwell_api.errors import InputError
 from dwell_api.interference import Blanker, noise_level
 from dwell_api.model import Allocation, Axis, Description, Mask, Returns
 from dwell_api.receiver import PulseWatch
-from dwell_api.rules import block_peaks, check_description, fill_blocks
+from dwell_api.rules import block_peaks, burst_of, check_description, fill_blocks
 from dwell_api.scatter import Doubles, RunningMoments, power_of, to_samples
 from dwell_api.sensor import Sensor
 
@@ -27,7 +28,11 @@ class BeamSensor(Sensor):
 
     The grid is (range bins, beams), so that each column is a beam. If yours has a row for each
     beam, make its second axis of kind "range", or say `Limits(beam=(1, range_bins))`. With any
-    other `Limits.beam`, each block is a beam, and they are numbered row by row.
+    other `Limits.beam`, each block is a beam, and they are numbered row by row. With elevation,
+    the grid is (range bins, azimuths, elevations), and beams are numbered in that order too.
+
+    With `doppler`, `fire` gives I/Q, and is asked for whole coherent intervals. Leave velocity out
+    of the description: it is added, as the axis after range.
 
     This class visits the beams in order, averages the powers, measures their scatter, looks for
     faults of the receiver, and stops when the stage is aborted. It leaves stray samples and jammed
@@ -35,20 +40,36 @@ class BeamSensor(Sensor):
     """
 
     __cuts = True
+    __doppler: Doppler | None = None
     __run: "_Run | None" = None
 
-    def __init__(self, description: Description, *, cut_interference: bool = True) -> None:
+    def __init__(
+        self,
+        description: Description,
+        *,
+        cut_interference: bool = True,
+        doppler: Doppler | None = None,
+    ) -> None:
+        if doppler is not None or len(description.shape) > 2:
+            description = _with_range_axis(description)
         check_description(description)
         if tuple(description.kinds) != ("pulses",):
             raise InputError("a BeamSensor is sent whole pulses: leave kinds out")
-        if tuple(description.limits.beam) == (1, 1):
+        if doppler is not None:
+            description = with_velocities(description, doppler)
+        elif description.pulses_per_look > 1 or (
+            len(description.shape) > 2 and any(axis.kind == "velocity" for axis in description.axes)
+        ):
+            raise InputError(
+                "a BeamSensor makes its own looks and velocities: leave them out and give "
+                "doppler=Doppler(...), or subclass Sensor to send your own"
+            )
+        elif tuple(description.limits.beam) == (1, 1):
             shape = description.shape
-            ranks = [_likeness_to_range(axis) for axis in description.axes or ()]
-            by_rows = len(shape) == 1 or (ranks and ranks[1] > ranks[0])
-            beam = (1, shape[-1]) if by_rows else (shape[0], 1)
+            beam = (shape[0], 1) if _range_axis(description) < len(shape) - 1 else (1, shape[-1])
             description = replace(description, limits=replace(description.limits, beam=beam))
         super().__init__(description)
-        self.__cuts = cut_interference
+        self.__cuts, self.__doppler = cut_interference, doppler
 
     @abstractmethod
     def fire(self, beam: int, pulses: int) -> ArrayLike:
@@ -56,7 +77,8 @@ class BeamSensor(Sensor):
 
         A long dwell comes as several calls in a row for one beam, so that it can be aborted
         between them. Each is whole bursts, and lasts at most 0.25 s at the declared pulse rate,
-        or has at most 256 pulses without one, unless a single burst is longer.
+        or has at most 256 pulses without one, unless a single burst is longer. With Doppler, each
+        is whole intervals too, and must be one unbroken train.
 
         Args:
             beam: The beam's index, from 0.
@@ -72,35 +94,44 @@ class BeamSensor(Sensor):
         """Fire each beam's pulses, until the stage ends or is aborted."""
         assert allocation.pulses is not None
         description = self.description
-        height, width = description.limits.beam
+        sides = description.limits.beam
         if (run := self.__run) is None or run.name != allocation.run_id:
-            run = self.__run = _Run(self, allocation.run_id)
+            run = self.__run = _Run(self, allocation.run_id, self.__doppler)
         run.begin_stage(cuts=self.__cuts and not (allocation.raw or description.signed))
-        asked = block_peaks(allocation.pulses, (height, width))
+        asked = block_peaks(allocation.pulses, sides)
         fired = np.zeros_like(asked)
-        maps = np.zeros((3, *np.atleast_2d(allocation.pulses).shape))
-        no_data = None if description.no_data is None else np.atleast_2d(description.no_data)
+        # Each beam's cells lie together, in the order that they come in.
+        shape, axes = np.atleast_2d(allocation.pulses).shape, list(range(len(sides)))
+        if len(shape) > 2 or self.__doppler:
+            kinds = [axis.kind for axis in description.axes]
+            axes.sort(key=lambda axis: {"velocity": 1, "range": 2}.get(kinds[axis] or "", 0))
+        maps = np.zeros((3, *(shape[axis] for axis in axes)))
+        no_data = description.no_data
         for beam in np.flatnonzero(asked).tolist():
-            row, column = divmod(beam, asked.shape[1])
-            cells = np.s_[row * height : (row + 1) * height, column * width : (column + 1) * width]
-            block = maps[:, cells[0], cells[1]]
-            used = None if no_data is None else ~no_data[cells]
-            count, statistics = run.dwell(beam, int(asked[row, column]), block.shape[1:], used)
-            fired[row, column] = count
+            place = np.unravel_index(beam, asked.shape)
+            cells = [slice(place[i] * sides[i], (place[i] + 1) * sides[i]) for i in axes]
+            block = maps[(slice(None), *cells)]
+            used = (
+                None if no_data is None else ~no_data.reshape(shape).transpose(axes)[tuple(cells)]
+            )
+            fired[place], statistics = run.dwell(beam, int(asked[place]), block.shape[1:], used)
             if used is None:
                 for plane, values in zip(block, statistics, strict=True):
                     plane[:] = values.reshape(plane.shape)
             else:
                 block[:, used] = statistics
-        maps = maps.reshape(3, *description.shape)
+        means, deviations, correlations = (
+            # The radar waits while these travel, and the controller keeps no more precision.
+            np.asarray(plane.transpose(np.argsort(axes)), kind, "C").reshape(description.shape)
+            for plane, kind in zip(maps, ("f" if self.__doppler else "d", "f", "f"), strict=True)
+        )
         with np.errstate(all="ignore"):
             fault = run.watch.fault()
         return Returns(
-            means=maps[0],
+            means=means,
             pulses=fill_blocks(fired, description),
-            # The radar waits while these travel, and the controller keeps no more precision.
-            deviations=maps[1].astype(np.float32),
-            correlations=maps[2].astype(np.float32),
+            deviations=deviations,
+            correlations=correlations,
             cut_samples=run.cut_samples,
             cut_pulses=run.cut_pulses,
             fault=fault,
@@ -110,10 +141,11 @@ class BeamSensor(Sensor):
 class _Run:
     """Fires one run's dwells, and counts what it cuts from each stage."""
 
-    def __init__(self, sensor: BeamSensor, name: str) -> None:
+    def __init__(self, sensor: BeamSensor, name: str, doppler: Doppler | None) -> None:
         limits = sensor.description.limits
         self._sensor, self.name, self._burst = sensor, name, limits.burst or 1
-        self.watch = PulseWatch(clips=limits.saturation is not None)
+        self.watch = PulseWatch(clips=limits.saturation is not None, coherent=bool(doppler))
+        self._filters = FilterBank(doppler) if doppler else None
         self._blanker = Blanker()
         self._row_a_burst = False
 
@@ -124,8 +156,10 @@ class _Run:
         self, beam: int, pulses: int, block: tuple[int, ...], used: Mask | None
     ) -> tuple[int, tuple[Doubles, ...]]:
         """The pulses fired, and the statistics of the block's `used` cells, or of all of them."""
-        sensor, burst, cells = self._sensor, self._burst, block[0] * block[1]
-        moments, fired = RunningMoments((cells if used is None else int(used.sum()),)), 0
+        sensor, burst = self._sensor, burst_of(self._sensor.description)
+        moments, fired = RunningMoments((math.prod(block) if used is None else int(used.sum()),)), 0
+        block = (1, block[-1]) if self._filters else block[-2:]
+        cells = block[0] * block[1]
         rate = sensor.description.limits.pulse_rate_hz
         most = PIECE_PULSES_WITH_NO_RATE if rate is None else rate * PIECE_S
         piece = max(int(min(most, PIECE_SAMPLES / cells) // burst), 1) * burst
@@ -133,16 +167,17 @@ class _Run:
             count = min(piece, pulses - fired)
             samples = _block_samples(sensor.fire(beam, count), beam, count, block)
             self._require_bursts(beam, count, len(samples))
-            samples = samples if used is None else samples[:, used.ravel()]
+            samples = samples if used is None else samples[:, used.ravel()[:cells]]
             if samples.size:
                 with np.errstate(all="ignore"):  # What is not finite, the controller refuses.
-                    moments.add(self._screened(beam, samples))
+                    moments.add((self._spectra if self._filters else self._screened)(beam, samples))
             fired += len(samples)
             if len(samples) < count:
                 break
         means, deviations, correlations = moments.statistics()
         # One pulse left of several has no scatter, and must not pass for a steady target.
-        return fired, (means, means if moments.count == 1 < fired else deviations, correlations)
+        alone = moments.count == 1 < fired // sensor.description.pulses_per_look
+        return fired, (means, means if alone else deviations, correlations)
 
     def _require_bursts(self, beam: int, count: int, rows: int) -> None:
         """A row for each burst can look like a short return, but not twice running."""
@@ -153,6 +188,21 @@ class _Run:
                 f"fire({beam}, {count}) gave {rows} row{'s' * (rows != 1)} for bursts of {burst}: "
                 "return a row for every pulse of each whole burst, not one row a burst"
             )
+
+    def _spectra(self, beam: int, samples: NDArray[Any]) -> NDArray[Any]:
+        """The powers of one call's intervals, as looks x cells."""
+        assert self._filters is not None
+        if samples.dtype.kind != "c":
+            raise InputError(
+                f"fire({beam}, {len(samples)}) gave real numbers, and Doppler needs each pulse's "
+                "phase: return complex I/Q, not power"
+            )
+        powers, strays, jammed = self._filters.powers(samples, cuts=self._cuts)
+        self.cut_samples += strays
+        self.cut_pulses += jammed
+        if len(powers):
+            self.watch.add_intervals(beam, samples, powers.shape[1])
+        return powers.reshape(len(powers), powers.shape[1] * powers.shape[2])
 
     def _screened(self, beam: int, samples: NDArray[Any]) -> Doubles:
         """The powers of one call's pulses, without interference if that may be cut."""
@@ -169,6 +219,33 @@ class _Run:
         self.cut_samples += strays
         self.cut_pulses += len(powers) - len(unjammed)
         return clean
+
+
+def _range_axis(description: Description) -> int:
+    """The axis that the beam lies along; else the likeliest by its name; else the first."""
+    shape, beam = description.shape, description.limits.beam
+    if len(shape) == len(beam) == 2 and beam[0] != beam[1]:
+        return int(beam[1] > beam[0])
+    ranks = [_likeness_to_range(axis) for axis in description.axes]
+    return ranks.index(max(ranks)) if ranks else 0
+
+
+def _with_range_axis(description: Description) -> Description:
+    """A description whose axes say which is range. Without any, they count cells."""
+    shape, beam = tuple(description.shape), tuple(description.limits.beam)
+    if len(shape) <= 2:
+        check_description(description)
+    elif not all(isinstance(axis, Axis) for axis in description.axes):
+        return description
+    axes, at = list(description.axes), _range_axis(description)
+    if len(shape) <= 2 and math.prod(beam) not in (1, shape[at]):
+        raise InputError(f"the beam is {beam}, and with Doppler it is all ranges: leave it out")
+    if not axes:
+        names = ["azimuth", "elevation", "beam"]
+        names.insert(at, "range")
+        axes = [Axis(name, "cell", range(size)) for name, size in zip(names, shape, strict=False)]
+    axes[at] = replace(axes[at], kind="range")
+    return replace(description, axes=tuple(axes))
 
 
 def _likeness_to_range(axis: Axis) -> int:

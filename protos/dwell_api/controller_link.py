@@ -10,16 +10,20 @@ from dwell_api import wire
 from dwell_api.arrays import encode_array
 from dwell_api.errors import ContractError, DwellError, InputError
 from dwell_api.model import Allocation, Description, Returns, Site
+from dwell_api.rules import counts_looks
 from dwell_api.stall import StallWatch
 from dwell_api.status import link_fault, one_line
 from dwell_api.transport import Tls, open_channel, plain_address
 from dwell_api.v1 import controller_pb2 as pb
 from dwell_api.v1.controller_pb2_grpc import ControllerServiceStub
+from dwell_api.v1.sensor_pb2 import ALLOCATION_KIND_LOOKS
 
 DEFAULT_TIMEOUT_S = 10.0
 #: The silence allowed to calls that may compile kernels, replay a run or move a large grid.
 LONG_SILENCE_S = 900.0
 SETTINGS_ARRAYS = ("template", "prior_map")
+#: How releases 0.1 and 0.2 refuse a sensor that `counts_looks`.
+_TOO_OLD = ("give one or two dimensions", "the description has no kind of allocation")
 
 Request = TypeVar("Request")
 
@@ -63,6 +67,8 @@ def start_requests(
     else:
         described = wire.encode_description(sensor)
         run.dial_in.CopyFrom(cast(Any, next(described)))
+        if counts_looks(sensor):
+            run.dial_in.kinds[:] = [ALLOCATION_KIND_LOOKS]
     yield pb.StartRunRequest(run=run)
     for name, array in arrays.items():
         for chunk in encode_array(name, array, "real"):
@@ -92,7 +98,13 @@ class ControllerLink:
 
     def start(self, run_id: str, sensor: str | Description, settings: Mapping[str, Any]) -> pb.Run:
         """Queue a run; see `start_requests`."""
-        return self._upload(self.stub.StartRun, start_requests(run_id, sensor, settings))
+        try:
+            return self._upload(self.stub.StartRun, start_requests(run_id, sensor, settings))
+        except InputError as error:
+            looks = isinstance(sensor, Description) and counts_looks(sensor)
+            if looks and any(words in str(error) for words in _TOO_OLD):
+                raise InputError(wire.UPGRADE) from None
+            raise
 
     def get(self, run_id: str) -> pb.Run:
         """A run as it stands."""

@@ -4,11 +4,13 @@ Powers are pulses x cells.
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dwell_api.model import Mask
-from dwell_api.scatter import Doubles
+from dwell_api.scatter import Doubles, power_of
 
 #: So many pulses can be judged by one another.
 _TRAIN = 3
@@ -20,6 +22,8 @@ _QUARTILE = -math.log(0.75)
 _SIDELOBES = 100.0
 #: A stray sample must also stand over this many cells on each side, or land would give some.
 _NEIGHBOURS = np.arange(-2, 3)
+#: Noise passes this many times its median once in a billion samples.
+_STRAY = 30.0
 
 
 class Blanker:
@@ -56,6 +60,27 @@ class Blanker:
         if count >= _TRAIN or not strays:
             self._recent[beam] = clean.sum(axis=0, keepdims=True) / len(clean), known + count
         return powers, clean[: len(powers)], strays
+
+
+def jammed_intervals(trains: NDArray[Any]) -> Mask:
+    """Which of intervals x pulses x cells of I/Q have a pulse that jumps by 6 dB at most ranges."""
+    some = trains[..., :: -(-trains.shape[-1] // 16)]
+    levels = np.log(power_of(some[:, 1:] - some[:, :-1]) + 1e-300).mean(axis=2)
+    return levels.max(axis=1) > levels.mean(axis=1) + math.log(4)
+
+
+def mend_strays(trains: NDArray[Any]) -> tuple[NDArray[Any], Mask]:
+    """Coherent I/Q with each stray sample replaced by the mean of its neighbours, and which were.
+
+    To drop or zero it would spread the still clutter over every velocity.
+    """
+    padded = np.concatenate([trains[1:2], trains, trains[-2:-1]])
+    between = (padded[:-2] + padded[2:]) / 2
+    misses = power_of(trains - between)
+    strays = misses > _STRAY * np.median(misses, axis=0)
+    strays[1:] &= misses[1:] >= misses[:-1]
+    strays[:-1] &= misses[:-1] >= misses[1:]
+    return np.where(strays, between, trains), strays
 
 
 def noise_level(powers: Doubles) -> float:

@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any, Literal, get_args
 
@@ -21,6 +21,7 @@ Counts = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
 MAX_CELLS = 2**27
+MAX_AXES = 4
 MAX_STAGES = 256
 MAX_PULSES_PER_CELL = 2**31 - 1
 #: The axes travel in one message.
@@ -43,7 +44,8 @@ class Limits:
         forbidden: Grid-shaped; true where a pulse must never fall.
         beam: Rows and columns of the block that one pulse lights. Blocks tile the grid from its
             top left corner. All cells of a block that have data get the same count, and the
-            budget counts each pulse once. A block with a forbidden cell is never lit.
+            budget counts each pulse once. A block with a forbidden cell is never lit. On a grid
+            of more than two axes, leave it out: a pulse lights all ranges and velocities.
         pulse_rate_hz: Pulses a second.
         burst: The pulses of one burst. Every count is then a multiple of it.
         beam_move_s: Seconds to move the beam, paid once a stage for each block that is lit. It
@@ -55,7 +57,7 @@ class Limits:
     cell_pulses_per_run: int | None = _limit("pulses per cell per run", int)
     pulses_per_stage: int | None = _limit("pulses per stage", int)
     forbidden: Mask | None = None
-    beam: tuple[int, int] = (1, 1)
+    beam: tuple[int, ...] = (1, 1)
     pulse_rate_hz: float | None = _limit("pulse rate", float)
     burst: int | None = _limit("burst", int)
     beam_move_s: float | None = _limit("time to move the beam", float)
@@ -158,7 +160,8 @@ class Description:
     """What a sensor is and what it takes.
 
     Attributes:
-        shape: (rows, columns), or (cells,) for a line.
+        shape: (rows, columns), or (cells,) for a line. A search radar's may have up to four axes,
+            in any order: range, velocity, azimuth and elevation.
         kinds: The kinds of allocation that it takes.
         radar: Whether it fires whole pulses. False for a sensor that spends real effort and
             takes dwell alone, such as the paper's Gaussian sensor.
@@ -170,7 +173,7 @@ class Description:
         no_data: Grid-shaped; true where there is nothing to measure.
         priors: Its Gaussian model, if known before the first stage.
         georeference: Where the grid lies.
-        axes: One `Axis` for each dimension of `shape`, or none.
+        axes: One `Axis` for each dimension of `shape`; up to two may have none.
         sidelobe_db: How far the highest sidelobe lies under its target's peak, as 13 or -13.
         pulses_per_look: The pulses that give one independent look at a cell, such as a coherent
             interval. Counts, limits and times are in pulses; error bars count looks.
@@ -192,6 +195,13 @@ class Description:
     sidelobe_db: float | None = None
     pulses_per_look: int = 1
     site: Site | None = None
+
+    def __post_init__(self) -> None:
+        axes = self.axes if isinstance(self.axes, tuple | list) else ()
+        lit = [getattr(axis, "kind", None) in ("range", "velocity") for axis in axes]
+        if len(lit) > 2 or (lit == [True, True] and self.pulses_per_look != 1):
+            beam = tuple(size if on else 1 for size, on in zip(self.shape, lit, strict=False))
+            object.__setattr__(self, "limits", replace(self.limits, beam=beam))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

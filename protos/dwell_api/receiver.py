@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dwell_api.model import Mask
 from dwell_api.scatter import Doubles, power_of
 
 #: Faults of the whole receiver are judged on a run's first beams, by this many pulses and cells.
@@ -44,6 +45,11 @@ _OFFSET = (
     "I and Q have a DC offset, the same at every range, which adds to each cell's power: subtract "
     "it, or the converter's mid-scale"
 )
+_INCOHERENT = (
+    "steady echoes jump in phase within an interval, as from a magnetron or a gap in the train, "
+    "which spreads clutter over every velocity: return one unbroken, coherent train from each "
+    "call, or leave Doppler out"
+)
 _LOGARITHMIC = (
     "the pulses have a long tail downwards, as log video or decibels do and power does not: "
     "convert each sample to linear power, 10 ** (dB / 10)"
@@ -51,10 +57,14 @@ _LOGARITHMIC = (
 
 
 class PulseWatch:
-    """Follows the calls of one run, keeping little of each. `clips` if saturation is declared."""
+    """Follows the calls of one run, keeping little of each. `clips` if saturation is declared.
 
-    def __init__(self, *, clips: bool) -> None:
-        self._clips = clips
+    A `coherent` radar's clutter is steady by nature, and its offset lies at zero velocity.
+    """
+
+    def __init__(self, *, clips: bool, coherent: bool = False) -> None:
+        self._clips, self._coherent = clips, coherent
+        self._jumps: list[Mask] = []
         self._fault, self._news, self._ties, self._usual = "", False, 1.0, 0.0
         self._trains: dict[int, NDArray[Any]] = {}
         self._calls: tuple[list[tuple[float, float]], ...] = [], []
@@ -78,7 +88,7 @@ class PulseWatch:
             self._trains[beam] = some if train is None else np.concatenate([train, some])
             self._news |= train is None or len(train) < _PULSES // 2
         calls = self._calls[len(powers) > 1]
-        if len(calls) < _CALLS and (mean := float(powers.mean())) > 0:
+        if len(calls) < _CALLS and not self._coherent and (mean := float(powers.mean())) > 0:
             # One pulse shows no scatter, and is allowed only that of rounding.
             steps = (powers[len(powers) // 2] - powers[0]) / mean
             variance = float(steps @ steps) / (2 * steps.size * powers.size)
@@ -88,6 +98,16 @@ class PulseWatch:
             self._brightest.append(
                 samples.flat[np.flatnonzero(powers > _NEAR_TOP * self._top)[:_BRIGHTEST]]
             )
+
+    def add_intervals(self, beam: int, samples: NDArray[Any], pulses: int) -> None:
+        """Take a call's whole intervals. After the first calls, a few pulses of each must do."""
+        if len(self._jumps) < _BEAMS:
+            self._jumps.append(_phase_jumps(samples[:pulses]))
+        else:
+            samples = samples[:: len(samples) // 4]
+        powers = power_of(samples)
+        if np.isfinite(peaks := powers.max(axis=1)).all():
+            self.add(beam, samples, powers, peaks)
 
     def follow(self, beam: int, powers: Doubles, noise: float) -> None:
         """Look in a call's unjammed pulses for those of the call before."""
@@ -139,6 +159,9 @@ class PulseWatch:
         self._usual = float(np.median(powers := power_of(samples)))
         if _is_wrapped(powers):
             return _WRAPPED
+        if self._coherent:
+            jumps = np.concatenate(self._jumps)
+            return _INCOHERENT if jumps.sum() > max(jumps.size / 2, 2) else ""
         if np.iscomplexobj(samples):
             return _OFFSET if _is_offset(samples, steps) else ""
         clipped = np.mean(samples == samples.max()) > 0.05
@@ -170,6 +193,17 @@ class PulseWatch:
                     "as Limits.saturation"
                 )
         return ""
+
+
+def _phase_jumps(train: NDArray[Any]) -> Mask:
+    """For each cell whose amplitude is steady, whether its phase is far less so.
+
+    Noise moves both alike. The bars are an SNR of 13 dB, and one jump of a radian in 32 pulses.
+    """
+    steps = train[1:] / train[:-1]
+    sizes = np.log(np.abs(steps)).var(axis=0)
+    turns = np.angle(steps * np.conj(steps.mean(axis=0))).var(axis=0)
+    return (turns > np.maximum(20 * sizes, 1 / 32))[sizes < 0.05]
 
 
 def _is_ceiling(values: Doubles, ties: float) -> bool:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from dwell_api.errors import InputError
 from dwell_api.model import (
+    MAX_AXES,
     MAX_AXIS_VALUES,
     MAX_CELLS,
     MAX_PULSES_PER_CELL,
@@ -26,17 +27,20 @@ from dwell_api.model import (
 def check_description(description: Description) -> None:
     """Raise InputError for a description that no controller could use."""
     shape, kinds = tuple(description.shape), description.kinds
-    if len(shape) not in (1, 2) or not all(map(_is_count, shape)) or math.prod(shape) > MAX_CELLS:
+    if not (0 < len(shape) <= MAX_AXES and all(map(_is_count, shape))) or (
+        math.prod(shape) > MAX_CELLS
+    ):
         raise InputError(
-            f"the grid's shape is {shape}: give (rows, columns) or (cells,), "
-            f"with 1 to {MAX_CELLS} cells"
+            f"the grid's shape is {shape}: give (rows, columns), (cells,) or up to {MAX_AXES} "
+            f"axes, with 1 to {MAX_CELLS} cells"
         )
     if not kinds or not set(kinds) <= {"dwell", "pulses"}:
         raise InputError(f"kinds is {kinds!r}: give ('pulses',), ('dwell',) or both")
     if not description.radar and "pulses" in kinds:
         raise InputError("a sensor that is no radar fires no pulses: give kinds=('dwell',)")
-    _check_limits(description)
     _check_axes(description)
+    _check_looks(description)
+    _check_limits(description)
     if not isinstance(description.site, Site | None):
         raise InputError("the site is no dwell_api.Site: give Site(latitude_deg=, longitude_deg=)")
     lobes = description.sidelobe_db
@@ -60,6 +64,28 @@ def check_description(description: Description) -> None:
             )
 
 
+def counts_looks(description: Description) -> bool:
+    """Whether a sensor has over two axes or over one pulse a look, which 0.2.0 would misread."""
+    return len(description.shape) > 2 or description.pulses_per_look > 1
+
+
+def burst_of(description: Description) -> int:
+    """The fewest pulses that are both whole bursts and whole looks. Every count is a multiple."""
+    return math.lcm(description.limits.burst or 1, description.pulses_per_look)
+
+
+def _check_looks(description: Description) -> None:
+    look = description.pulses_per_look
+    if not (_is_count(look) and look <= MAX_PULSES_PER_CELL):
+        raise InputError(f"pulses_per_look is {look!r}: give a whole number from 1")
+    imaging = description.template is not None or description.priors or "dwell" in description.kinds
+    if counts_looks(description) and imaging:
+        raise InputError(
+            "a sensor with more than two axes, or more than one pulse a look, is sent whole "
+            "pulses: leave out kinds, the template and the priors"
+        )
+
+
 def _check_limits(description: Description) -> None:
     limits, shape = description.limits, tuple(description.shape)
     for name, limit in NUMBER_LIMITS.items():
@@ -69,12 +95,14 @@ def _check_limits(description: Description) -> None:
             raise InputError(f"{name} is {value!r}: give a whole number from 1, or no limit")
         if not (isinstance(value, Real) and 0 < float(value) < math.inf):
             raise InputError(f"the {limit['label']} is {value}: give a number above 0, or no limit")
+    burst = burst_of(description)
     for name in ("cell_pulses_per_stage", "cell_pulses_per_run", "pulses_per_stage"):
-        if (limits.burst or 1) > min(getattr(limits, name) or math.inf, MAX_PULSES_PER_CELL):
-            raise InputError(f"a burst of {limits.burst} passes {name}: allow at least one burst")
+        if burst > min(getattr(limits, name) or math.inf, MAX_PULSES_PER_CELL):
+            raise InputError(f"a burst of {burst} passes {name}: allow at least one burst")
     if limits.beam_move_s is not None and limits.pulse_rate_hz is None:
         raise InputError("the time to move the beam is weighed against pulses: give the pulse rate")
-    if len(limits.beam) != 2 or not all(_is_count(n) and n <= MAX_CELLS for n in limits.beam):
+    sound = all(_is_count(n) and n <= MAX_CELLS for n in limits.beam)
+    if len(limits.beam) != max(len(shape), 2) or not sound:
         raise InputError(f"the beam is {limits.beam}: give its rows and columns, each at least 1")
     for name, mask in (("forbidden", limits.forbidden), ("no_data", description.no_data)):
         if mask is not None and (np.shape(mask) != shape or np.asarray(mask).dtype != np.bool_):
@@ -91,6 +119,12 @@ def _check_axes(description: Description) -> None:
     sizes = tuple(len(axis.values) for axis in axes)
     if axes and sizes != shape:
         raise InputError(f"the axes have {sizes} values: give one a row and a column, {shape}")
+    kinds = [axis.kind for axis in axes if axis.kind]
+    if len(shape) > 2 and ("range" not in kinds or len(set(kinds)) < len(kinds)):
+        raise InputError(
+            f"the grid has {len(shape)} axes, of the kinds {kinds}: give an Axis for each, with "
+            "one of the kind 'range' and no kind twice"
+        )
     if sum(sizes) > MAX_AXIS_VALUES:
         raise InputError(f"the axes have over {MAX_AXIS_VALUES} values: leave them out")
     for axis in axes:
@@ -105,21 +139,24 @@ def _is_count(value: object) -> bool:
     return isinstance(value, Integral) and 1 <= int(value) < 2**63
 
 
-def block_peaks(grid: Counts | Mask, beam: tuple[int, int]) -> Counts:
+def block_peaks(grid: Counts | Mask, beam: tuple[int, ...]) -> Counts:
     """The largest value in each of the beam's blocks. A line counts as one row."""
     peaks = np.atleast_2d(grid)
     for axis, side in enumerate(beam):
         if side > 1 and side >= peaks.shape[axis]:  # A search radar's case, and far quicker.
-            peaks = peaks.max(axis, keepdims=True)
+            first = peaks[(*[slice(None)] * axis, slice(1))]
+            peaks = peaks.max(axis, keepdims=True) if peaks.strides[axis] else first
         elif side > 1:
             peaks = np.maximum.reduceat(peaks, np.arange(0, peaks.shape[axis], side), axis)
     return peaks  # type: ignore[return-value]
 
 
 def expand_blocks(
-    blocks: NDArray[Any], beam: tuple[int, int], shape: tuple[int, ...]
+    blocks: NDArray[Any], beam: tuple[int, ...], shape: tuple[int, ...]
 ) -> NDArray[Any]:
-    """The grid of this shape in which every cell has its block's value."""
+    """The grid in which every cell has its block's value. Of over two axes, it is only a view."""
+    if len(shape) > 2:
+        return np.broadcast_to(np.array(blocks), shape)
     cells = (1, *shape)[-2:]
     for axis in (1, 0):
         if beam[axis] > 1:
@@ -128,12 +165,17 @@ def expand_blocks(
 
 
 def fill_blocks(blocks: Counts, description: Description) -> Counts:
-    """The grid in which every cell with data has its block's value."""
+    """The grid in which every cell with data has its block's value. Of over two axes, all have."""
     grid = expand_blocks(blocks, description.limits.beam, description.shape)
-    return grid if description.no_data is None else grid * ~description.no_data
+    return grid if description.no_data is None or grid.ndim > 2 else grid * ~description.no_data
 
 
-def count_pulses(pulses: Counts, beam: tuple[int, int]) -> int:
+def unrepeated(grid: NDArray[Any]) -> NDArray[Any]:
+    """What a view from `expand_blocks` repeats, as it travels and is stored; else the grid."""
+    return grid[tuple(slice(None if step or grid.ndim <= 2 else 1) for step in grid.strides)]
+
+
+def count_pulses(pulses: Counts, beam: tuple[int, ...]) -> int:
     """How many pulses a grid of counts takes to fire: one pulse lights a whole block."""
     return int(block_peaks(pulses, beam).sum(dtype=np.uint64))
 
@@ -182,19 +224,19 @@ def check_pulses(description: Description, pulses: Counts, total: float) -> None
         raise InputError(f"a cell has {peak} pulses in one stage: send at most {most}")
     if (count := int(blocks.sum(dtype=np.uint64))) > total:
         raise InputError(f"the cells have {count} pulses, over the stage's total of {total:.0f}")
-    if limits.burst and np.any(blocks % limits.burst):
+    if (burst := burst_of(description)) > 1 and np.any(blocks % burst):
         raise InputError(
-            f"this radar fires bursts of {limits.burst}: send multiples of that, which a "
+            f"this radar fires bursts of {burst}: send multiples of that, which a "
             "controller does from dwellctl 0.2.0"
         )
     if limits.forbidden is not None and blocks[block_peaks(limits.forbidden, limits.beam)].any():
         raise InputError("a pulse falls on a forbidden cell: send none there")
-    if tuple(limits.beam) != (1, 1):
+    if unrepeated(pulses).size > blocks.size:
         uneven = pulses != fill_blocks(blocks, description)
         if np.any(uneven if description.no_data is None else uneven & ~description.no_data):
-            rows, columns = limits.beam
+            block = " x ".join(map(str, limits.beam))
             raise InputError(
-                f"the beam lights {rows} x {columns} cells at once: give a block's cells one count"
+                f"the beam lights {block} cells at once: give a block's cells one count"
             )
 
 

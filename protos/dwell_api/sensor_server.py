@@ -16,6 +16,7 @@ from dwell_api import wire
 from dwell_api.driver import Driver
 from dwell_api.errors import ContractError
 from dwell_api.model import Allocation
+from dwell_api.rules import counts_looks
 from dwell_api.stages import Stage, StageExecutor
 from dwell_api.status import ABORTED_TRAILER, HALTED_TRAILER, StatusError, to_status
 from dwell_api.transport import SERVER_OPTIONS, Tls, listen
@@ -47,6 +48,8 @@ class SensorServicer(sensor_pb2_grpc.SensorServiceServicer):
         self, request: pb.DescribeRequest, context: grpc.ServicerContext
     ) -> Iterator[pb.DescribeResponse]:
         with _statuses(context), self._stream_slot():
+            if counts_looks(self._description) and not request.reads_looks:
+                raise StatusError(grpc.StatusCode.FAILED_PRECONDITION, wire.UPGRADE)
             parts = wire.encode_description(
                 self._description,
                 compact=request.reads_compact_arrays,

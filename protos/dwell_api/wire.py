@@ -12,7 +12,15 @@ from typing import Any, Generic, TypeVar, get_args
 
 from google.protobuf.message import Message
 
-from dwell_api.arrays import Array, ArrayReader, Content, Expected, check_shape, encode_array
+from dwell_api.arrays import (
+    Array,
+    ArrayReader,
+    Content,
+    Expected,
+    check_shape,
+    encode_array,
+    shape_of,
+)
 from dwell_api.errors import ContractError, InputError
 from dwell_api.model import (
     NUMBER_LIMITS,
@@ -40,6 +48,12 @@ KINDS: Mapping[Kind, "pb.AllocationKind.ValueType"] = {
     "pulses": pb.ALLOCATION_KIND_PULSES,
     "dwell": pb.ALLOCATION_KIND_DWELL,
 }
+_KIND_NAMES = {code: kind for kind, code in KINDS.items()} | {pb.ALLOCATION_KIND_LOOKS: "pulses"}
+#: What a sensor that `counts_looks` says to a controller that can't read it.
+UPGRADE = (
+    "this sensor has more than two axes or more than one pulse a look, as with Doppler, and the "
+    "controller would misread it: upgrade dwellctl to a release after 0.2.0"
+)
 DESCRIPTION_ARRAYS: Mapping[str, Content] = {
     "template": "real",
     "no_data": "mask",
@@ -89,7 +103,7 @@ def encode_description(
         axes=[pb.Axis(**vars(axis)) for axis in description.axes],
         sidelobe_db=description.sidelobe_db,
         pulses_per_look=description.pulses_per_look,
-        site=description.site and pb.Site(**vars(description.site)),
+        site=pb.Site(**vars(description.site)) if description.site else None,
         reads_compact_arrays=True,
     )
     arrays = vars(description) | {"forbidden": limits.forbidden}
@@ -227,9 +241,9 @@ def _on_grid(contents: Mapping[str, Content], shape: tuple[int, ...]) -> dict[st
 
 
 def _expect_description(header: pb.Description) -> Mapping[str, Expected]:
-    shape = tuple(header.shape[:3])
+    shape = shape_of(header)
     check_shape("the grid", shape)
-    if not set(header.kinds) & set(KINDS.values()):
+    if not set(header.kinds) & _KIND_NAMES.keys():
         raise ContractError("the description has no kind of allocation: list pulses, dwell or both")
     template = Expected("real", max_cells=MAX_TEMPLATE_CELLS)
     return _on_grid(DESCRIPTION_ARRAYS, shape) | {"template": template}
@@ -245,10 +259,10 @@ def _build_description(header: pb.Description, arrays: dict[str, Array]) -> Desc
         geo_doubles=tuple(place.geo_doubles),
         geo_ascii=place.geo_ascii,
     )
-    known = {code: kind for kind, code in KINDS.items()}
+    kinds: Any = (_KIND_NAMES[code] for code in header.kinds if code in _KIND_NAMES)
     description = Description(
         shape=tuple(header.shape),
-        kinds=tuple(known[code] for code in dict.fromkeys(header.kinds) if code in known),
+        kinds=tuple(dict.fromkeys(kinds)),
         radar=not header.continuous_effort,
         signed=header.signed_returns,
         name=header.name,

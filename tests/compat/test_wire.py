@@ -1,16 +1,21 @@
 """The sensors, clients and controller of each release against today's, in both directions."""
 
 import json
+import os
 import re
+import subprocess
+import sys
 from contextlib import ExitStack
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from dwell_api import InputError
 from dwellctl import Client, Result, Settings
 from dwellctl.cli.main import main
 from tests.dwell_api.bench import calling
+from tests.dwell_api.coherent import AZIMUTH, RANGE, Coherent
 from tests.report.recordings import Scanner
 
 pytestmark = pytest.mark.slow
@@ -145,3 +150,24 @@ def test_abort_needs_the_runs_id_for_a_released_sensor(sensors, capsys):
         assert main([*command, "--run", "held"]) == 0
         caller.reserve("next")
         caller.release("next")
+
+
+@pytest.mark.parametrize("axes", [(RANGE,), (RANGE, AZIMUTH)])
+def test_a_doppler_sensor_tells_a_released_controller_to_upgrade(released, axes, tmp_path):
+    sensor = Coherent(axes=axes)
+    with sensor.start() as server:
+        command = [sys.executable, "-P", "-m", "dwellctl", "run", "--sensor", server.address]
+        said = subprocess.run(
+            [*command, "--out", tmp_path],
+            env=os.environ | released.env,
+            capture_output=True,
+            text=True,
+        )
+    assert said.returncode and "upgrade dwellctl" in said.stderr
+    flags = "--data", tmp_path / "data", "--listen", "127.0.0.1:0"
+    with (
+        released.serve("-m", "dwellctl", "serve", *flags) as controller,
+        pytest.raises(InputError, match="upgrade dwellctl"),
+    ):
+        sensor.dial_in(controller.address, {"pulses": 64})
+    assert not sensor.calls

@@ -91,7 +91,7 @@ def test_counts_that_would_change_are_not_encoded(values):
         ({"type": pb.ELEMENT_TYPE_FLOAT32, "data": bytes(16)}, "as floats"),
         ({"shape": []}, "has shape"),
         ({"shape": [4, 0]}, "has shape"),
-        ({"shape": [1, 2, 2]}, "has shape"),
+        ({"shape": [1, 1, 1, 2, 2]}, "has shape"),
         ({"shape": [2**14, 2**14]}, "has shape"),
         ({"shape": [2**32 - 1, 2**32 - 1]}, "has shape"),
         ({"offset": 2**64 - 1}, "is due"),

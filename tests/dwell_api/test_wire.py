@@ -17,6 +17,7 @@ from dwell_api import (
     Limits,
     Priors,
     Returns,
+    Site,
     wire,
 )
 from dwell_api.v1 import sensor_pb2 as pb
@@ -43,6 +44,7 @@ FULL_DESCRIPTION = Description(
     ),
     axes=(Axis("range", "m", [0, 1.5, 3]), Axis("bearing", "", np.arange(5), "azimuth")),
     sidelobe_db=13.5,
+    site=Site(latitude_deg=51.5, longitude_deg=-0.5, height_m=30, heading_deg=10),
     template=np.array([[0.1, 0.7]]),
     no_data=COUNTS == 2,
     priors=PRIORS,
@@ -74,6 +76,7 @@ FULL_RETURNS = Returns(
     priors=PRIORS,
     deviations=COUNTS / 5,
     correlations=COUNTS / 20,
+    time_s=12.5,
 )
 
 

@@ -95,7 +95,12 @@ def test_four_axes_in_any_order():
     geometry = Geometry((2, 64, 72, 40), (1, 64, 1, 40), axes)
     assert (geometry.searches, geometry.range_axis) == (True, 3)
     assert geometry.block_shape == (2, 1, 72, 1)
-    assert geometry.places((0, 0, 71.5, 2.5)) == {"range_m": 4630, "azimuth_deg": 357.5}
+    assert geometry.places((0, 0, 71.5, 2.5)) == {
+        "range_m": 4630,
+        "azimuth_deg": 357.5,
+        "elevation_deg": 0,
+        "velocity_mps": 0,
+    }
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ class Checker:
             sensor.describe()
             decoder = wire.description_decoder()
             call = SensorServiceStub(channel).Describe(
-                pb.DescribeRequest(), timeout=DESCRIPTION_TIMEOUT_S
+                pb.DescribeRequest(reads_looks=True), timeout=DESCRIPTION_TIMEOUT_S
             )
             self._described = list(call)
             description = decoder.read(wire.unwrap(self._described))

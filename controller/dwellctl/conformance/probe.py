@@ -21,6 +21,7 @@ from dwell_api.model import (
     Kind,
     Returns,
 )
+from dwell_api.rules import burst_of
 from dwell_api.v1 import sensor_pb2 as pb
 from dwell_api.v1.sensor_pb2_grpc import SensorServiceStub
 from dwellctl.engine.checks import ReturnsCheck
@@ -56,7 +57,7 @@ class Probe:
     ) -> None:
         self.channel, self.stub = channel, SensorServiceStub(channel)
         self.description, self.header = description, header
-        self.stage_timeout_s, self.burst = stage_timeout_s, description.limits.burst or 1
+        self.stage_timeout_s, self.burst = stage_timeout_s, burst_of(description)
         self.footprint = footprint = Footprint(description)
         self._runs: list[str] = []
         blocks = np.zeros(footprint.block_shape, np.uint32)

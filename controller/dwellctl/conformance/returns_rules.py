@@ -27,14 +27,14 @@ def _receiver_bursts(probe: Probe) -> Sequence[int]:
 
 
 def _scatter_bursts(probe: Probe) -> Sequence[int]:
-    wanted = [2 if probe.burst == 1 else 1] * 2
+    wanted = [2 if probe.burst == probe.footprint.look else 1] * 2
     return wanted if probe.within_limits(wanted) == wanted else []
 
 
-def _fired(allocation: Allocation, returns: Returns) -> Counts:
+def _looks(probe: Probe, allocation: Allocation, returns: Returns) -> Counts:
     fired = allocation.pulses if returns.pulses is None else returns.pulses
     assert fired is not None
-    return fired
+    return probe.footprint.looks(fired).reshape(fired.shape)
 
 
 def _scatter(probe: Probe) -> None:
@@ -42,7 +42,7 @@ def _scatter(probe: Probe) -> None:
     require(bursts, "its limits allow too few pulses on a cell", "skip")
     allocation = replace(probe.allocation(probe.leased_run(), bursts=bursts[0]), raw=True)
     returns = probe.judge(allocation, probe.acquire(allocation))
-    means, deviations, fired = returns.means, returns.deviations, _fired(allocation, returns)
+    means, deviations, fired = returns.means, returns.deviations, _looks(probe, allocation, returns)
     if means is None or deviations is None:
         raise Finding("skip", "it sends none, so errors rest on the scatter between stages")
     require(not deviations[fired < 2].any(), "it sent a deviation for fewer than two pulses")
@@ -77,7 +77,7 @@ def _sweep(probe: Probe) -> Fault | None:
         returns = probe.judge(allocation, probe.acquire(allocation))
         if returns.fault:
             return reported_fault(returns.fault)
-        fired = footprint.grid(_fired(allocation, returns), np.uint32)
+        fired = footprint.grid(_looks(probe, allocation, returns), np.uint32)
         add_stage(echoes, fired, footprint.grid(returns.means))
         if monotonic() > give_up:
             break
@@ -101,7 +101,7 @@ def _dwell(probe: Probe) -> Fault | None:
         allocation = probe.allocation(run_id, stage, bursts=count)
         returns = probe.judge(allocation, probe.acquire(allocation))
         assert returns.means is not None
-        fired = _fired(allocation, returns).take(cells[None]).astype(np.uint32)
+        fired = _looks(probe, allocation, returns).take(cells[None]).astype(np.uint32)
         means = returns.means.take(cells[None])
         errors.add_stage(fired, Returns(means=means, fault=returns.fault))
         add_stage(echoes, fired, means)

@@ -48,7 +48,7 @@ def _template(probe: Probe) -> None:
 def _instance(probe: Probe) -> None:
     first = probe.header.instance_id
     require(first, "the description has no instance id")
-    call = probe.stub.Describe(pb.DescribeRequest(), timeout=CALL_TIMEOUT_S)
+    call = probe.stub.Describe(pb.DescribeRequest(reads_looks=True), timeout=CALL_TIMEOUT_S)
     again = next(call).description.instance_id
     call.cancel()
     require(again == first, "the instance id changed between two calls of Describe")

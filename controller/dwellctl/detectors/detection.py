@@ -19,7 +19,7 @@ class Detection:
         confidence: The highest target probability among its cells.
         relative_error: The root mean square standard error of its cells, over their root mean
             square brightness.
-        snr_db: From CFAR, its power over that of its surroundings, for one pulse.
+        snr_db: From CFAR, its power over that of its surroundings, for one pulse or look.
         row_position: If the sensor has axes, where its centre lies on the rows' axis.
         column_position: The same on the columns' axis, which is a line's only one.
         clipped: Whether it saturated the receiver, so that its brightness is too low.

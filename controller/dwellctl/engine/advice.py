@@ -8,6 +8,7 @@ import numpy as np
 from dwell_api.model import Priors
 from dwell_api.rules import block_peaks
 from dwellctl.detectors.patches import PatchDetector
+from dwellctl.engine.listing import box_of
 from dwellctl.engine.sensing import Sensing
 from dwellctl.engine.stage_record import StageRecord
 from dwellctl.policies.registry import AUTO
@@ -47,6 +48,8 @@ def on_policy(asked: str, running: str, suited: str, reason: str) -> Words:
     """Why the policy that runs is not the one asked for, or that another suits the sensor."""
     if asked == AUTO:
         return Words(notes=(f"auto chose {running}, since {reason}.",))
+    if asked == Settings.policy and running == suited != asked:
+        return Words(notes=(f"{asked} runs as {running} on this sensor, since {reason}.",))
     if asked != running:
         return Words(
             notes=(f"The run began under the policy {asked}, and went on under {running}.",)
@@ -97,7 +100,7 @@ def on_ending(sensing: Sensing, stages: int, *, stopped_early: bool) -> list[str
     return [f"{left:,.0f} of the budget's {sensing.budget:,.0f} {unit} were not spent."]
 
 
-def unlit_blocks(sensing: Sensing, block: tuple[int, int]) -> int:
+def unlit_blocks(sensing: Sensing, block: tuple[int, ...]) -> int:
     """How many blocks of this size could hold a target, and have no returns."""
     footprint, prior = sensing.footprint, sensing.settings.prior_map
     wanted = np.ones(footprint.shape, bool) if prior is None else prior > 0
@@ -121,7 +124,7 @@ def on_floor(sensing: Sensing) -> list[str]:
 
 def on_caps(sensing: Sensing, stages: int) -> list[str]:
     """A warning if a limit on a cell's pulses, not the budget, decided the targets' errors."""
-    limits, burst = sensing.description.limits, sensing.description.limits.burst or 1
+    limits, burst = sensing.description.limits, sensing.footprint.burst
     caps = ((limits.cell_pulses_per_run, 1), (limits.cell_pulses_per_stage, stages))
     cap = min((most // burst * burst * times for most, times in caps if most), default=0)
     if not cap or sensing.recorded().max() < cap:
@@ -129,7 +132,7 @@ def on_caps(sensing: Sensing, stages: int) -> list[str]:
     if (chances := sensing.policy.probability()) is None:
         chances = np.zeros(sensing.footprint.shape, np.float32)
         for each in sensing.detections():
-            chances[each.top : each.top + each.rows, each.left : each.left + each.columns] = 1
+            chances[box_of(each, sensing.footprint.geometry)] = 1
     on_targets = sensing.recorded()[chances > 0.5]
     share = np.count_nonzero(on_targets >= cap) / max(on_targets.size, 1)
     if share < MANY_CAPPED:

@@ -66,7 +66,7 @@ class Allocator:
 
         dwell = allocation.pulses is None
         missed = less(self.front.to_pulses(allocation) if dwell else allocation.pulses)
-        if ledger.move:  # The beam may have to go back to a block that it had begun.
+        if ledger.move or missed.ndim > 2:  # The beam may have to go back to a block it had begun.
             blocks = footprint.to_blocks(missed).copy()
             costs = np.cumsum(blocks + ledger.move * (blocks > 0)).reshape(blocks.shape)
             blocks[costs > ledger.left] = 0

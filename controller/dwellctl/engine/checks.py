@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dwell_api.errors import ContractError
 from dwell_api.model import MAX_PULSES_PER_CELL, Allocation, Description, Priors, Returns
-from dwell_api.rules import count_pulses
+from dwell_api.rules import count_pulses, unrepeated
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Grid, Pulses
 
@@ -117,16 +117,19 @@ class ReturnsCheck:
         allocation, footprint = self.allocation, self.footprint
         if allocation.pulses is not None and (array is None or array is allocation.pulses):
             return None
-        array = self._shaped("pulses", array)
+        array = unrepeated(self._shaped("pulses", array))
         whole = array.dtype.kind != "f" or bool(np.all(array == np.floor(array)))
         if not whole or array.min() < 0 or array.max() > MAX_PULSES_PER_CELL:
             self._fail("sent pulse counts that are not whole numbers from 0", "send what it fired")
         fired = np.ascontiguousarray(array, np.uint32)
         most = allocation.ceiling if allocation.pulses is None else allocation.pulses
-        if most is not None and np.any(fired > most):
+        if most is not None and np.any(fired > unrepeated(most)):
             self._fail("fired more pulses on a cell than it was allowed", "keep to the allocation")
+        if fired.ndim > 2:
+            fired = footprint.to_cells(footprint.to_blocks(np.broadcast_to(fired, footprint.shape)))
         if allocation.pulses is not None:
-            return None if np.array_equal(fired, allocation.pulses) else fired
+            same = np.all(unrepeated(fired) == unrepeated(allocation.pulses))
+            return None if same else fired
         if footprint.usable is not None and fired.reshape(footprint.shape)[~footprint.usable].any():
             self._fail("lit a cell that is forbidden or has no data", "give such cells no pulses")
         total = count_pulses(fired, footprint.beam)

@@ -25,8 +25,8 @@ class DwellFrontEnd:
         footprint: Footprint | None = None,
     ) -> None:
         self.shape = description.shape
-        self.burst = description.limits.burst or 1
         self.footprint = footprint or Footprint(description)
+        self.burst = self.footprint.burst
         self.template = (
             check_template(description.template, self.shape) if template is None else template
         )

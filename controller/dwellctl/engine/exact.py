@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dwell_api.model import Allocation, Counts, Description, Kind
+from dwell_api.rules import block_peaks, fill_blocks
 
 
 def exact_allocation(
@@ -16,6 +17,8 @@ def exact_allocation(
     """
     rate = description.limits.pulse_rate_hz
     fields["pulse_interval_s"] = 1 / rate if rate else None
+    if pulses.ndim > 2:
+        pulses = fill_blocks(block_peaks(pulses, description.limits.beam), description)
     if kind != "dwell" and "pulses" in description.kinds:
         return Allocation(pulses=pulses, **fields)
     bound = pulses if description.radar else None

@@ -30,7 +30,7 @@ def compute_budget(description: Description, settings: Settings, footprint: Foot
     if footprint.blocks == 0:
         raise InputError("every cell is forbidden or has no data: open some to the sensor")
     if settings.seconds is None:
-        budget = (settings.pulses or DEFAULT_PULSES) * footprint.blocks
+        budget = (settings.pulses or DEFAULT_PULSES * footprint.look) * footprint.blocks
     elif rate is None:
         raise InputError("the sensor declares no pulse rate: give the budget with --pulses")
     else:
@@ -41,7 +41,15 @@ def compute_budget(description: Description, settings: Settings, footprint: Foot
         return budget
     # A time is a limit, so it rounds down, forgiving the error of its product with the rate.
     pulses = round(budget) if settings.seconds is None else math.floor(budget * (1 + 1e-15))
-    if (burst := description.limits.burst or 1) > pulses > settings.stages:
+    burst, timed = footprint.burst, settings.seconds is not None
+    least = math.ceil((burst + timed * move_pulses(description, footprint)) * footprint.blocks)
+    if footprint.look > 1 and footprint.geometry.searches and pulses < least:
+        flag = f"--seconds {1.005 * least / (rate or 1):.3g}" if timed else f"--pulses {burst}"
+        raise InputError(
+            f"a look takes {footprint.look} pulses, and a budget of {pulses} can't give every beam "
+            f"one: give at least {flag}"
+        )
+    if burst > pulses > settings.stages:
         raise InputError(f"a budget of {pulses} pulses is under one burst of {burst}: raise it")
     if pulses < max(settings.stages, burst):
         raise InputError(
@@ -91,7 +99,7 @@ class Ledger:
     ) -> None:
         limits = description.limits
         self.footprint, self.budget, self.spent, self.moves = footprint, budget, 0, 0
-        self.burst = limits.burst or 1
+        self.burst = footprint.burst
         self.move = 0.0 if settings.seconds is None else move_pulses(description, footprint)
         self.min_pulses = settings.min_pulses
         self.stage_cap = limits.pulses_per_stage or budget
@@ -123,7 +131,7 @@ class Ledger:
         Args:
             wanted: The pulses that the policy would spend.
             stages_left: This stage and those after it.
-            have: The pulses recorded on each cell.
+            have: The looks recorded on each cell.
             seed: The stage's dither seed.
             plan: The policy's plan.
             at_most: The most pulses that there is time for, beside the beam's moves.
@@ -149,7 +157,7 @@ class Ledger:
         floor = None
         if levelled:
             room = self._everywhere(MAX_PULSES_PER_CELL) if ceiling is None else ceiling
-            floor = level_up(self._blocks(have) // burst, levelled, room, seed)
+            floor = level_up(self._had(have) // burst, levelled, room, seed)
         return Bounds(total * burst, self._in_pulses(floor), self._in_pulses(ceiling))
 
     def grant(self, wished: Floats, have: Pulses, seed: int) -> tuple[Floats, Bounds]:
@@ -168,7 +176,7 @@ class Ledger:
         left = max((self.left - visits) // burst, self.left // (burst + math.ceil(self.move)))
         most = min(self.stage_cap // burst, max(left - _sum(owed), 0) + _sum(payable), left)
         total = min(round(float(allowed.sum())), most)
-        floor = level_up(self._blocks(have) // burst, min(_sum(payable), total), payable, seed)
+        floor = level_up(self._had(have) // burst, min(_sum(payable), total), payable, seed)
         ceiling = np.ceil(allowed).astype(np.uint32)
         return wished - payable, Bounds(total * burst, *map(self._in_pulses, (floor, ceiling)))
 
@@ -197,7 +205,7 @@ class Ledger:
 
     def _owed(self, have: Pulses) -> Pulses:
         """The bursts that each block still lacks of the run's floor."""
-        lacking = self.min_pulses - np.minimum(self._blocks(have), self.min_pulses)
+        lacking = self.min_pulses - np.minimum(self._had(have), self.min_pulses)
         return self._open((lacking + (self.burst - 1)) // self.burst)
 
     def _shut(self, plan: Decision, have: Pulses) -> Pulses | None:
@@ -231,6 +239,9 @@ class Ledger:
 
     def _open(self, counts: Pulses) -> Pulses:
         return counts if self.footprint.open_blocks is None else counts * self.footprint.open_blocks
+
+    def _had(self, looks: Pulses) -> Pulses:
+        return self._blocks(looks) * np.uint32(self.footprint.look)
 
     def _blocks(self, cells: Any) -> Any:
         return self.footprint.to_blocks(cells)

@@ -8,24 +8,25 @@ import numpy as np
 
 from dwell_api.errors import ContractError, DwellError
 from dwell_api.model import Allocation, Description, Mask, Returns
-from dwell_api.rules import count_pulses
+from dwell_api.rules import count_pulses, counts_looks
 from dwellctl.detectors.detection import Detection
 from dwellctl.engine import advice
 from dwellctl.engine.allocator import scaled_effort
 from dwellctl.engine.checks import ReturnsCheck, priors_are_sound
 from dwellctl.engine.follow import Script, refit
 from dwellctl.engine.ledger import compute_budget, overfired
-from dwellctl.engine.request import pose_problem, suited_policy, with_overrides
+from dwellctl.engine.request import policy_to_run, pose_problem, suited_policy, with_overrides
 from dwellctl.engine.rounding import scramble
 from dwellctl.engine.sensing import choose_sensing
 from dwellctl.engine.stage_record import StageRecord
+from dwellctl.geometry.earth import on_places, placed
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Grid, Pulses
 from dwellctl.imaging.priors import estimate_priors
 from dwellctl.policies.base import Decision, Policy, Problem
 from dwellctl.policies.bayesian import BayesianPolicy, Observation
 from dwellctl.policies.own.adapter import OwnPolicy, Wish
-from dwellctl.policies.registry import AUTO, find_policy, name_of
+from dwellctl.policies.registry import find_policy, name_of
 from dwellctl.settings import Settings
 
 __all__ = ["Loop", "StageRecord"]
@@ -62,7 +63,7 @@ class Loop:
         self.description, self.settings, self.run_id = description, settings, run_id
         footprint = self.footprint = Footprint(description)
         suited, reason = suited_policy(description, footprint)
-        wanted = chosen or (suited if settings.policy == AUTO else settings.policy)
+        wanted = policy_to_run(chosen or settings.policy, suited, description)
         #: The policy that runs, never "auto".
         self.policy_name = name_of(wanted)
         self._on_policy = advice.on_policy(
@@ -79,7 +80,9 @@ class Loop:
         self.policy = make_policy(self.problem)
         self.kind = self.policy.kind(description)
         # Filtering a stage costs a pass over the grid, and only the paper's model needs it.
-        self._bayesian = self.policy if isinstance(self.policy, BayesianPolicy) else None
+        self._bayesian = None
+        if isinstance(self.policy, BayesianPolicy) and not counts_looks(description):
+            self._bayesian = self.policy
         self._sensing = choose_sensing(description)(
             description, footprint, self.budget, self.policy, self.kind
         )
@@ -123,7 +126,7 @@ class Loop:
         if allocation.stage != self.stage + 1:
             raise DwellError(f"stage {allocation.stage} is out of turn: {self.stage + 1} is next")
         if isinstance(self.policy, OwnPolicy) and not (self._pending or self.done):
-            self.policy.catch_up(self.stage, self._sensing.left * self.footprint.cells_a_pulse)
+            self.policy.catch_up(self.stage, self._sensing.left * self.footprint.effort_a_pulse)
         if self.script and allocation.stage <= self.settings.stages:
             recorded = self.script.order(allocation.stage).total
             self._cut_down |= not math.isclose(allocation.total, recorded)
@@ -222,7 +225,7 @@ class Loop:
 
     def detections(self) -> list[Detection]:
         """The targets that a radar has found."""
-        return self._sensing.detections()
+        return placed(self._sensing.detections(), self.description, self.settings.site)
 
     def unobserved_fraction(self) -> float:
         """The share of the cells with data that were never measured."""
@@ -250,7 +253,9 @@ class Loop:
     def notes(self) -> list[str]:
         """What is good to know, and needs no action."""
         single = [advice.NOTHING_TO_ADAPT] if self.footprint.blocks == 1 else []
-        return [*self._on_policy.notes, *single, *self._sensing.notes(), *self.policy.notes()]
+        own = *self._sensing.notes(), *self.policy.notes()
+        places = on_places(self.description, self.settings.site)
+        return [*self._on_policy.notes, *single, *own, *places]
 
     def _has_looked(self) -> bool:
         """Whether the first look is whole, so that no target can be waiting unseen."""
@@ -292,12 +297,12 @@ class Loop:
     def _decide(self) -> Decision:
         # The rest of an interrupted last stage is adopted as one more.
         stage = min(self.stage, self.settings.stages - 1)
-        return self.policy.decide(stage, self._sensing.left * self.footprint.cells_a_pulse)
+        return self.policy.decide(stage, self._sensing.left * self.footprint.effort_a_pulse)
 
     def _allocate(self, plan: Decision) -> Allocation:
         stages_left, left = self.settings.stages - self.stage, self._sensing.left
         all_that_is_left = stages_left == 1 and not isinstance(plan, Wish)
-        total = left if all_that_is_left else min(plan.total / self.footprint.cells_a_pulse, left)
+        total = left if all_that_is_left else min(plan.total / self.footprint.effort_a_pulse, left)
         seed = scramble(self.settings.seed, self.stage)[0]
         total, grids = self._sensing.orders(plan, total, stages_left, seed)
         rate = self.description.limits.pulse_rate_hz

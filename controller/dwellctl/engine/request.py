@@ -6,12 +6,15 @@ import numpy as np
 
 from dwell_api.errors import InputError
 from dwell_api.model import Description, Priors
+from dwell_api.rules import counts_looks
 from dwellctl.engine.checks import priors_are_sound
 from dwellctl.engine.ledger import move_pulses
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Grid
 from dwellctl.imaging.template import check_template, oval_template
 from dwellctl.policies.base import Problem
+from dwellctl.policies.own.state import Rule
+from dwellctl.policies.registry import AUTO, is_own
 from dwellctl.schedules.lookup import tables_from_json
 from dwellctl.settings import DEFAULT_SPARSITY, Settings
 
@@ -29,6 +32,8 @@ def pose_problem(
             if value is not None and np.any(value):
                 flag = name.replace("_", "-")
                 raise InputError(f"--{flag} is for a radar, and this sensor is none: leave it out")
+    if len(footprint.shape) > 2 and (settings.template is not None or settings.target_size):
+        raise InputError("a search's targets are points: leave out --template and --target-size")
     if settings.schedule is not None:
         tables_from_json(settings.schedule)  # Even a policy that needs none must not take junk.
     sparsity = settings.sparsity or (description.priors and description.priors.sparsity)
@@ -47,7 +52,7 @@ def pose_problem(
         shape=footprint.shape,
         cells=footprint.cells,
         usable=footprint.usable,
-        budget=budget * footprint.cells_a_pulse,
+        budget=budget * footprint.effort_a_pulse,
         radar=description.radar,
         sparsity=sparsity or DEFAULT_SPARSITY,
         priors=_priors_in_advance(description, settings),
@@ -57,8 +62,8 @@ def pose_problem(
             for given in (settings.template, settings.target_size, description.template)
         ),
         footprint=footprint,
-        burst=description.limits.burst or 1,
-        move_pulses=move_pulses(description, footprint),
+        burst=footprint.burst // footprint.look,
+        move_pulses=move_pulses(description, footprint) / footprint.look,
         sidelobe_db=description.sidelobe_db and -abs(description.sidelobe_db),
     )
 
@@ -70,6 +75,19 @@ def suited_policy(description: Description, footprint: Footprint) -> tuple[str, 
     if footprint.geometry.searches:
         return "olfc-search", "one pulse lights all the range bins of a beam"
     return "olfc-swerling", "the sensor is an imaging radar that takes pulses"
+
+
+def policy_to_run(asked: str | Rule, suited: str, description: Description) -> str | Rule:
+    """What `auto` stands for; and the default too, where the paper's 2-D model does not hold."""
+    if counts_looks(description) and not is_own(asked) and asked not in (AUTO, suited, "uniform"):
+        if asked == Settings.policy:
+            return suited
+        if (asked, suited) != ("alert-confirm", "olfc-search"):
+            raise InputError(
+                f"{asked} is for a grid of two axes and one pulse a look, which this sensor's is "
+                "not: use --policy auto, uniform, or one of your own"
+            )
+    return suited if asked == AUTO else asked
 
 
 def with_overrides(priors: Priors, settings: Settings) -> Priors:

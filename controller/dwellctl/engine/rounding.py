@@ -19,11 +19,11 @@ def scramble(*numbers: int) -> tuple[int, ...]:
 
 
 def round_to_pulses(weights: Floats, total: int, seed: int) -> Pulses:
-    """Share `total` pulses in proportion to 2-D `weights`; evenly, if none is positive.
+    """Share `total` pulses in proportion to a grid of `weights`; evenly, if none is positive.
 
     Each cell gets its share rounded down or up, and its share on average over seeds.
     """
-    grid = np.ascontiguousarray(weights, np.float32)
+    grid = np.ascontiguousarray(weights, np.float32).reshape(-1, weights.shape[-1])
     rows, size = len(grid), grid.size
     sums = np.empty(rows)
     in_bands(kernels.row_sums, rows, size // 8, grid, sums)
@@ -37,7 +37,7 @@ def round_to_pulses(weights: Floats, total: int, seed: int) -> Pulses:
     phases = kernels.row_phases(parts[1], total - int(parts[0].sum()), draws)
     pulses = np.empty(grid.shape, np.uint32)
     in_bands(kernels.emit, rows, size, grid, scale, phases, pulses)
-    return pulses
+    return pulses.reshape(weights.shape)
 
 
 def round_under(weights: Floats, total: int, ceiling: Counts, seed: int) -> Pulses:

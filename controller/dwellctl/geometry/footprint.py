@@ -1,12 +1,13 @@
 """A beam that lights a block of cells with each pulse."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dwell_api.model import Description, Mask
-from dwell_api.rules import block_peaks, expand_blocks
+from dwell_api.rules import block_peaks, burst_of, expand_blocks
 from dwellctl.geometry.geometry import Geometry
 
 
@@ -20,18 +21,20 @@ class Footprint:
         open_blocks: The blocks that hold such a cell; None if all.
         cells: How many cells are usable.
         blocks: How many blocks are open.
+        look: The pulses of one look. Orders and budgets count pulses; echoes and plans, looks.
+        burst: Every count of pulses is a multiple of this, which is whole looks.
     """
 
     def __init__(self, description: Description) -> None:
         self.sensor_shape = tuple(description.shape)
-        self.shape = (1, *description.shape)[-2], description.shape[-1]
+        self.shape = (1,) * (len(description.shape) == 1) + self.sensor_shape
         self.beam = description.limits.beam
-        self.geometry = Geometry(self.shape, self.beam, description.axes)
+        self.look, self.burst = description.pulses_per_look, burst_of(description)
+        self.geometry = Geometry(self.shape, self.beam, description.axes, coherent=self.look > 1)
         self.block_shape = self.geometry.block_shape
         self.usable: Mask | None = None
         self.open_blocks: Mask | None = None
-        self.cells = self.shape[0] * self.shape[1]
-        self.blocks = self.block_shape[0] * self.block_shape[1]
+        self.cells, self.blocks = math.prod(self.shape), math.prod(self.block_shape)
         forbidden, no_data = description.limits.forbidden, description.no_data
         if forbidden is None and no_data is None:
             return
@@ -50,8 +53,20 @@ class Footprint:
         """How many usable cells a pulse lights, on average."""
         return self.cells / self.blocks
 
+    @property
+    def effort_a_pulse(self) -> float:
+        """What a pulse is worth to a policy, in looks on cells."""
+        return self.cells_a_pulse / self.look
+
+    def looks(self, pulses: NDArray[Any]) -> NDArray[np.uint32]:
+        """The whole looks that a grid of pulses gives each usable cell, as the kernels take it."""
+        if self.look > 1 or len(self.shape) > 2:
+            pulses = self._expand(self.to_blocks(pulses) // self.look)
+            pulses = pulses if self.usable is None else pulses * self.usable
+        return self.grid(pulses, np.uint32)
+
     def grid(self, array: Any, dtype: Any = np.float32) -> NDArray[Any]:
-        """A grid-shaped array as the kernels take it: 2-D and C-ordered. A view if it can be."""
+        """A grid-shaped array as the kernels take it: in C order, with a line as one row."""
         return np.ascontiguousarray(array, dtype).reshape(self.shape)
 
     def to_blocks(self, grid: NDArray[Any]) -> NDArray[Any]:
@@ -59,9 +74,9 @@ class Footprint:
         return block_peaks(grid.reshape(self.shape), self.beam)
 
     def to_cells(self, counts: NDArray[Any]) -> NDArray[Any]:
-        """Each usable cell's count, from its block's."""
+        """Each usable cell's count, from its block's. Of over two axes, a view of every cell's."""
         cells = self._expand(counts)
-        return cells if self.usable is None else cells * self.usable
+        return cells if self.usable is None or cells.ndim > 2 else cells * self.usable
 
     def _expand(self, blocks: NDArray[Any]) -> NDArray[Any]:
         return expand_blocks(blocks, self.beam, self.shape)

@@ -21,6 +21,7 @@ class Geometry:
         shape: The cells along each axis.
         beam: The block that one pulse lights, in cells along each axis.
         axes: What the sensor declares of the last so many axes.
+        coherent: Whether a look is several pulses.
 
     Attributes:
         block_shape: The beam's positions along each axis.
@@ -28,18 +29,31 @@ class Geometry:
         searches: Whether one pulse lights a line of range bins, as a search radar's does.
         range_axis: The axis of that line; else the one declared as range; else the first that is
             longer than a cell.
+        doppler_axis: The velocity axis, if a coherent look or a beam of a grid of over two axes
+            lights all of it. It wraps.
+        still_cell: The cell of that axis at zero velocity, if it has one.
         plan_axes: The two axes that a target's row and column count along. Of more than two, they
             are range and azimuth.
     """
 
     def __init__(
-        self, shape: Sequence[int], beam: Sequence[int], axes: Sequence[Axis] = ()
+        self,
+        shape: Sequence[int],
+        beam: Sequence[int],
+        axes: Sequence[Axis] = (),
+        *,
+        coherent: bool = False,
     ) -> None:
         self.shape, self.beam = tuple(shape), tuple(beam)
         self.block_shape = tuple(-(-cells // side) for cells, side in zip(shape, beam, strict=True))
-        self._scales = (*[None] * (len(shape) - len(axes)), *map(Scale, axes))
+        cube = len(shape) > 2 or (coherent and {a.kind for a in axes} == {"range", "velocity"})
+        self._scales = (*[None] * (len(shape) - len(axes)), *(Scale(a, folds=cube) for a in axes))
+        self.doppler_axis = self.axis_of("velocity") if cube else None
+        velocity = None if self.doppler_axis is None else self._scales[self.doppler_axis]
+        self.still_cell = velocity.zero if velocity else None
         self.wraps = tuple(scale is not None and scale.wraps for scale in self._scales)
-        lit = self._lit_line()
+        lit = self.axis_of("range") if cube else None
+        lit = self._lit_line() if lit is None else lit
         self.searches = lit is not None
         longer = (axis for axis, cells in enumerate(shape) if cells > 1)
         choices = (lit, self.axis_of("range"), next(longer, len(shape) - 1))
@@ -52,6 +66,10 @@ class Geometry:
         """The first axis of this kind, if the sensor declares one."""
         kinds = [scale and scale.kind for scale in self._scales]
         return kinds.index(kind) if kind in kinds else None
+
+    def in_plan(self, values: Sequence[Any]) -> tuple[Any, ...]:
+        """Of something given for each axis, the row's and the column's."""
+        return tuple(values[axis] for axis in self.plan_axes)
 
     def positions(self, cell: Sequence[float]) -> tuple[float | None, ...]:
         """Where a fractional cell lies on each axis, in its own unit; None if it is undeclared."""

@@ -49,6 +49,8 @@ _BREAK = 4
 class Scale:
     """The values of an axis, as a function of a fractional cell.
 
+    A velocity that `folds` is a circle too, as Doppler makes it.
+
     Attributes:
         kind: What the axis measures, if it says.
         metres: The length of its unit; None if that is no known length.
@@ -56,9 +58,10 @@ class Scale:
         place: The name of a place on it, such as `range_m`, and its unit in that; None if unknown.
         wraps: Whether its last cell lies beside its first.
         sectors: For each cell of an angle, the number of its unbroken run of beams.
+        zero: The cell that holds the value 0, if any.
     """
 
-    def __init__(self, axis: Axis) -> None:
+    def __init__(self, axis: Axis, *, folds: bool = False) -> None:
         unit = axis.unit.strip().lower()
         self.kind, self.metres, self.degrees = axis.kind, _METRES.get(unit), _DEGREES.get(unit)
         name, sizes_of = _PLACES.get(axis.kind or "", ("", {}))
@@ -69,9 +72,12 @@ class Scale:
         self._cells, self._values, self.wraps = np.arange(len(values)), values, False
         self.sectors = np.zeros(len(values), int)
         self._turn: tuple[float, float] | None = None
-        if degrees is None or len(values) < 2:
+        low, high, nearest = values.min(), values.max(), int(np.abs(values).argmin())
+        step = (high - low) / max(len(values) - 1, 1)
+        self.zero = nearest if abs(values[nearest]) <= 0.51 * step else None
+        folded = step * len(values) * (folds and axis.kind == "velocity")
+        if not (turn := 360 / degrees if degrees else folded) or len(values) < 2:
             return
-        turn, low, high = 360 / degrees, values.min(), values.max()
         self._values = np.unwrap(values, period=turn)
         # Positions keep the axis's own habit: 0 to 360, -180 to 180, or a turn from its least.
         habits = (start for start in (0, -turn / 2, low) if start <= low and high <= start + turn)

@@ -34,7 +34,7 @@ def despeckle(image: Floats, pulses: Counts) -> Grid:
     """Return the ML `image` with its pulse noise smoothed, given the `pulses` behind each cell."""
     looks = np.where(np.isnan(image), 0, pulses).astype(np.float32)
     low, high = min(float(np.nanmin(image)), 0), float(np.nanmax(image))
-    if high == low or not looks.any():
+    if high == low or not looks.any() or image.ndim > 2:
         return image.astype(np.float32)
     # A receiver that subtracts its noise has returns down to minus that, so this puts it back.
     means = np.nan_to_num((image - low) / (high - low) + _TINY, copy=False).astype(np.float32)

@@ -10,7 +10,8 @@ from dwellctl.kernels.threads import in_bands
 
 def add_stage(echoes: Echoes, fired: Pulses, means: Grid) -> None:
     """Add a stage's pulses and mean returns to the run's sums."""
-    in_bands(kernels.accumulate, len(fired), fired.size, fired, means, echoes.pulses, echoes.sums)
+    grids = (grid.reshape(len(fired), -1) for grid in (fired, means, echoes.pulses, echoes.sums))
+    in_bands(kernels.accumulate, len(fired), fired.size, *grids)
 
 
 def ml_image(echoes: Echoes) -> Grid:
@@ -29,6 +30,9 @@ def fill_unobserved(image: Grid, observed: Mask) -> None:
     so a hole of any size closes smoothly. With nothing observed, the image stays as it is.
     """
     if observed.all() or not observed.any():
+        return
+    if image.ndim > 2:  # A search's cells are mostly noise.
+        image[~observed] = np.median(image[observed])
         return
     shape = (-(-image.shape[0] // 2), -(-image.shape[1] // 2))
     coarse, known = np.empty(shape, np.float32), np.empty(shape, bool)

@@ -303,7 +303,7 @@ class Link:
         self, timeout_s: float
     ) -> Iterator[tuple[wire.Decoder[Description], Iterator[Any]]]:
         """Yield a decoder that holds the header, and the parts that follow it."""
-        request = pb.DescribeRequest(reads_compact_arrays=True)
+        request = pb.DescribeRequest(reads_compact_arrays=True, reads_looks=True)
         call = self._watch(self._stub.Describe(request))
         decoder, parts = wire.description_decoder(), wire.unwrap(call)
         watch = StallWatch(timeout_s)

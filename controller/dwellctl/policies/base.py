@@ -21,11 +21,13 @@ _OCCUPIED = 0.04
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
-    """All that a policy may know before the first stage. Grids are 2-D; a line is one row.
+    """All that a policy may know before the first stage. A line is one row.
+
+    To a policy, a radar's pulse is one look, however many pulses the sensor makes that of.
 
     Attributes:
         settings: The user's settings.
-        shape: Rows and columns.
+        shape: Rows and columns; a search may have more axes.
         cells: How many cells are usable.
         usable: False where a cell has no data or must not be lit; None if all are usable.
         budget: The effort to spend over all cells (Lambda_0); for a radar, in pulses on cells.
@@ -42,7 +44,7 @@ class Problem:
     """
 
     settings: Settings
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     cells: int
     usable: Mask | None
     budget: float

@@ -4,6 +4,7 @@ import numpy as np
 
 from dwell_api.errors import InputError
 from dwell_api.model import MAX_STAGES, Allocation, Description, Floats, Mask, Returns
+from dwell_api.rules import burst_of
 from dwellctl.engine.checks import ReturnsCheck
 from dwellctl.engine.exact import exact_allocation
 from dwellctl.geometry.footprint import Footprint
@@ -24,7 +25,7 @@ class LookPlan:
 
     def __init__(self, description: Description, looks: int) -> None:
         limits = description.limits
-        self.description, self.looks, self.burst = description, looks, limits.burst or 1
+        self.description, self.looks, self.burst = description, looks, burst_of(description)
         self.footprint = footprint = Footprint(description)
         if not footprint.blocks:
             raise InputError("every cell is forbidden or has no data: there is nothing to record")
@@ -72,8 +73,8 @@ class LookPlan:
             fired = (np.asarray(effort) > 0).astype(np.uint32)
         counts = footprint.grid(allocation.pulses if fired is None else fired, np.uint32)
         blocks = footprint.to_blocks(counts)
-        np.copyto(self._look, footprint.grid(values), where=counts > 0)
-        self._dark &= blocks == 0
+        np.copyto(self._look, footprint.grid(values), where=footprint.looks(counts) > 0)
+        self._dark &= blocks < footprint.look
         self.stages += 1
         self.cut_bursts += int(np.count_nonzero(blocks % self.burst))
         look = None if self._dark.any() else self._look

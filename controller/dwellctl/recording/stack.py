@@ -22,7 +22,7 @@ class StackFile:
         signed: Whether any value is negative.
     """
 
-    def __init__(self, path: Path, shape: tuple[int, int], planned: int) -> None:
+    def __init__(self, path: Path, shape: tuple[int, ...], planned: int) -> None:
         self._path, self._shape = path, shape
         self.looks, self.signed = 0, False
         path.parent.mkdir(parents=True, exist_ok=True)

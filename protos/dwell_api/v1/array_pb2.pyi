@@ -94,7 +94,7 @@ class ArrayChunk(_message.Message):
     """
     @_builtins.property
     def shape(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """The whole array's rows and columns, or its length if it is a line (cells)."""
+        """The whole array's length along each of its 1 to 4 axes (cells)."""
 
     def __init__(
         self,

@@ -32,6 +32,10 @@ class _AllocationKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Alloca
     """Whole pulses for each cell. The sensor only fires them."""
     ALLOCATION_KIND_DWELL: _AllocationKind.ValueType  # 2
     """Real effort for each cell. A radar maps and rounds it to pulses, and filters the returns."""
+    ALLOCATION_KIND_LOOKS: _AllocationKind.ValueType  # 3
+    """The same as PULSES, but unknown to a controller without `reads_looks`, which then refuses it. A
+    sensor that needs that flag lists this alone when it dials in.
+    """
 
 class AllocationKind(_AllocationKind, metaclass=_AllocationKindEnumTypeWrapper):
     """A kind of allocation."""
@@ -42,6 +46,10 @@ ALLOCATION_KIND_PULSES: AllocationKind.ValueType  # 1
 """Whole pulses for each cell. The sensor only fires them."""
 ALLOCATION_KIND_DWELL: AllocationKind.ValueType  # 2
 """Real effort for each cell. A radar maps and rounds it to pulses, and filters the returns."""
+ALLOCATION_KIND_LOOKS: AllocationKind.ValueType  # 3
+"""The same as PULSES, but unknown to a controller without `reads_looks`, which then refuses it. A
+sensor that needs that flag lists this alone when it dials in.
+"""
 Global___AllocationKind: _TypeAlias = AllocationKind  # noqa: Y015
 
 @_typing.final
@@ -68,7 +76,8 @@ class Limits(_message.Message):
     beam_rows: _builtins.int
     """The height of the block that one pulse lights; 0 means 1 (cells). Blocks tile the grid from its
     top left corner. All cells of a block that have data get the same count, and totals count each
-    pulse once. A block with a forbidden cell is never lit.
+    pulse once. A block with a forbidden cell is never lit. A grid of more than two axes ignores
+    this and `beam_columns`: there a pulse lights all ranges and velocities.
     """
     beam_columns: _builtins.int
     """The width of that block; 0 means 1 (cells)."""
@@ -353,7 +362,9 @@ class Description(_message.Message):
 
     @_builtins.property
     def shape(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """The grid's rows and columns, or its length if it is a line; at most 2^27 in all (cells)."""
+        """The grid's rows and columns, or its length if it is a line; at most 2^27 in all. A search radar
+        that takes only pulses may have up to four `axes`, of which one is range (cells).
+        """
 
     @_builtins.property
     def kinds(self) -> _containers.RepeatedScalarFieldContainer[Global___AllocationKind.ValueType]:
@@ -465,7 +476,8 @@ class Allocation(_message.Message):
     @_builtins.property
     def arrays(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The arrays that follow, each with the grid's shape (names). There is one of:
-          "pulses": counts; the pulses to fire at each cell.
+          "pulses": counts; the pulses to fire at each cell. On a grid of more than two axes there is
+            one for each beam, so the array has length 1 along range and velocity.
           "effort": real; each cell's effort, where 1 is worth one pulse.
         A radar that is sent effort may also get:
           "floor": counts; the fewest pulses for each cell in this stage.
@@ -529,7 +541,8 @@ class Returns(_message.Message):
         """The arrays that follow, each finite and with the grid's shape (names). From a radar:
           "means": real; the mean return of each cell's pulses, in the sensor's unit; 0 if none fell.
           "pulses": counts; the pulses really fired. It may be left out if they were sent as pulses and
-            all were fired.
+            all were fired. It may have the shape that they were sent in.
+        With `pulses_per_look`, the means and the scatter are those of whole looks.
         From a radar, optionally, and only if the allocation has `reads_scatter`:
           "deviations": real; the sample standard deviation, over n - 1, of the powers of each cell's
             pulses, in the sensor's unit; 0 if fewer than two fell.
@@ -573,16 +586,20 @@ class DescribeRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     READS_COMPACT_ARRAYS_FIELD_NUMBER: _builtins.int
+    READS_LOOKS_FIELD_NUMBER: _builtins.int
     reads_compact_arrays: _builtins.bool
     """Set if the answer may have compact arrays; see ArrayChunk (flag)."""
+    reads_looks: _builtins.bool
+    """Set if the caller reads grids of more than two axes, and `pulses_per_look` (flag)."""
     def __init__(
         self,
         *,
         reads_compact_arrays: _builtins.bool = ...,
+        reads_looks: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["reads_compact_arrays", b"reads_compact_arrays"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["reads_compact_arrays", b"reads_compact_arrays", "reads_looks", b"reads_looks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -72,6 +72,9 @@ class SensorServiceServicer:
 
     def Describe(self, request, context):
         """Says what the sensor is. It needs no lease, and is answered during a stage too.
+
+        FAILED_PRECONDITION: it has more than two axes or more than one pulse a look, and the request
+        lacks `reads_looks`. The details should say to upgrade the controller.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

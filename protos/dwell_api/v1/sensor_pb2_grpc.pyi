@@ -37,7 +37,11 @@ class SensorServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> SensorServiceAsyncStub: ...
     Describe: _grpc.UnaryStreamMultiCallable[_sensor_pb2.DescribeRequest, _sensor_pb2.DescribeResponse]
-    """Says what the sensor is. It needs no lease, and is answered during a stage too."""
+    """Says what the sensor is. It needs no lease, and is answered during a stage too.
+
+    FAILED_PRECONDITION: it has more than two axes or more than one pulse a look, and the request
+      lacks `reads_looks`. The details should say to upgrade the controller.
+    """
     Reserve: _grpc.UnaryUnaryMultiCallable[_sensor_pb2.ReserveRequest, _sensor_pb2.ReserveResponse]
     """Takes or renews the lease. The run that holds it is always granted it again at once.
     A lease does not lapse while its stage fires, and runs afresh from the stage's end. A controller
@@ -102,7 +106,11 @@ class SensorServiceAsyncStub(SensorServiceStub):
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Describe: _aio.UnaryStreamMultiCallable[_sensor_pb2.DescribeRequest, _sensor_pb2.DescribeResponse]  # type: ignore[assignment]
-    """Says what the sensor is. It needs no lease, and is answered during a stage too."""
+    """Says what the sensor is. It needs no lease, and is answered during a stage too.
+
+    FAILED_PRECONDITION: it has more than two axes or more than one pulse a look, and the request
+      lacks `reads_looks`. The details should say to upgrade the controller.
+    """
     Reserve: _aio.UnaryUnaryMultiCallable[_sensor_pb2.ReserveRequest, _sensor_pb2.ReserveResponse]  # type: ignore[assignment]
     """Takes or renews the lease. The run that holds it is always granted it again at once.
     A lease does not lapse while its stage fires, and runs afresh from the stage's end. A controller
@@ -170,7 +178,11 @@ class SensorServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _sensor_pb2.DescribeRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_sensor_pb2.DescribeResponse], _abc.AsyncIterator[_sensor_pb2.DescribeResponse]]:
-        """Says what the sensor is. It needs no lease, and is answered during a stage too."""
+        """Says what the sensor is. It needs no lease, and is answered during a stage too.
+
+        FAILED_PRECONDITION: it has more than two axes or more than one pulse a look, and the request
+          lacks `reads_looks`. The details should say to upgrade the controller.
+        """
 
     @_abc_1.abstractmethod
     def Reserve(

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
@@ -74,11 +75,14 @@ class PointDetector(Detector):
         sides = zip(peak.outline, peak.centre, shape, self.geometry.wraps, strict=True)
         rows, columns = (
             side[np.abs(side - at) <= max(size / 2 if turns else size, np.abs(side - at).min())]
-            for side, at, size, turns in sides
+            for side, at, size, turns in self.geometry.in_plan(list(sides))
         )
+        row, column = self.geometry.in_plan(peak.centre)
+        places: dict[str, Any] = self.geometry.places(peak.centre) if len(shape) > 2 else {}
         return Detection(
-            row=peak.centre[0],
-            column=peak.centre[1],
+            **places,
+            row=row,
+            column=column,
             top=int(rows.min()),
             left=int(columns.min()),
             rows=int(np.ptp(rows)) + 1,

@@ -17,6 +17,7 @@ from dwellctl.engine.listing import annotated
 from dwellctl.engine.sensing.base import Sensing
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Grid, Pulses
+from dwellctl.ground.clutter.blind import on_velocities
 from dwellctl.ground.clutter.strays import sift_stage, with_second_looks
 from dwellctl.imaging.image import add_stage, ml_image
 from dwellctl.policies.base import Decision, Policy
@@ -50,7 +51,10 @@ class RadarSensing(Sensing):
         self._cut_samples = self._cut_pulses = 0
         self._detector = policy.detector()
         self.echoes = replace(echoes, fluctuation=self._errors.fluctuation)
-        if not isinstance(self._detector, PatchDetector):
+        # Under Doppler, interference lifts every velocity, and the clutter map follows it.
+        if footprint.geometry.doppler_axis is None and not isinstance(
+            self._detector, PatchDetector
+        ):
             self.echoes = with_second_looks(self.echoes)
         self._allocator = Allocator(
             description, policy, self._front, self._ledger, self.echoes, kind
@@ -94,9 +98,10 @@ class RadarSensing(Sensing):
                 spent = count_pulses(fired, self.footprint.beam)
             self._cut_samples += returns.cut_samples
             self._cut_pulses += returns.cut_pulses
-            self._errors.add_stage(fired, returns)
-            sift_stage(self.echoes, fired, returns, self.footprint.geometry.range_axis)
-            add_stage(self.echoes, fired, self.footprint.grid(returns.means))
+            looks = self.footprint.looks(fired)
+            self._errors.add_stage(looks, returns)
+            sift_stage(self.echoes, looks, returns, self.footprint.geometry.range_axis)
+            add_stage(self.echoes, looks, self.footprint.grid(returns.means))
             self.policy.observe_echoes(self.echoes)
         self._ledger.charge(spent, fired)
         self.spent += spent
@@ -114,10 +119,10 @@ class RadarSensing(Sensing):
         return ml_image(self.echoes)
 
     def recorded(self) -> Pulses:
-        return self.echoes.pulses
+        return self.echoes.pulses if self.footprint.look == 1 else self.pulses()
 
     def pulses(self) -> Pulses:
-        return self.echoes.pulses.copy()
+        return self.echoes.pulses * np.uint32(self.footprint.look)
 
     def standard_error(self) -> Grid:
         error = self._errors.standard_error()
@@ -136,7 +141,7 @@ class RadarSensing(Sensing):
         return [annotated(each, geometry, clipped) for each in self._detector.detect(self.echoes)]
 
     def measured_to(self, error: float) -> bool:
-        floor, pulses, usable = self.settings.min_pulses, self.echoes.pulses, self.footprint.usable
+        floor, pulses, usable = self.settings.min_pulses, self.recorded(), self.footprint.usable
         if floor and (pulses if usable is None else pulses[usable]).min() < floor:
             return False
         targets = self.detections()
@@ -147,7 +152,11 @@ class RadarSensing(Sensing):
         return [*self._errors.doubts(), *self._errors.warnings(), *self._on_template()]
 
     def notes(self) -> list[str]:
-        return [*self._on_interference(), *self._errors.notes()]
+        return [*self._on_velocities(), *self._on_interference(), *self._errors.notes()]
+
+    def _on_velocities(self) -> list[str]:
+        geometry = self.footprint.geometry
+        return on_velocities(self.echoes, geometry) if geometry.doppler_axis is not None else []
 
     def _on_interference(self) -> list[str]:
         samples, pulses = self._cut_samples, self._cut_pulses
@@ -177,5 +186,5 @@ class RadarSensing(Sensing):
         return []
 
     def _fired(self, allocation: Allocation, returns: Returns) -> Pulses:
-        fired = allocation.pulses if returns.pulses is None else returns.pulses
-        return self.footprint.grid(fired, np.uint32)
+        fired: Any = allocation.pulses if returns.pulses is None else returns.pulses
+        return fired if fired.ndim > 2 else self.footprint.grid(fired, np.uint32)

@@ -8,6 +8,7 @@ import numpy as np
 from dwell_api.model import Counts, Floats, Mask
 from dwellctl.geometry.geometry import Geometry
 from dwellctl.grids import Echoes, Grid
+from dwellctl.ground.clutter import ridges
 from dwellctl.ground.clutter.cells import LEAST_REACH, REACH, Wraps, along_range
 from dwellctl.ground.clutter.extent import find_clutter
 from dwellctl.ground.clutter.gamma import DISTINCT, quantile, sigmas_over
@@ -76,6 +77,8 @@ class ClutterMap:
 
 def map_clutter(echoes: Echoes, geometry: Geometry) -> ClutterMap | None:
     """Learn the background from the returns so far; None if they are all 0."""
+    if geometry.doppler_axis is not None:
+        return _map_ridges(echoes, geometry, (geometry.range_axis, geometry.doppler_axis))
     axis = geometry.range_axis
     pulses, sums = np.moveaxis(echoes.pulses, axis, 0), np.moveaxis(echoes.sums, axis, 0)
     looks = np.maximum(pulses, 1).astype(np.float32, order="C")
@@ -87,6 +90,21 @@ def map_clutter(echoes: Echoes, geometry: Geometry) -> ClutterMap | None:
     wraps = (False, *geometry.wraps[:axis], *geometry.wraps[axis + 1 :])
     grids = _estimate(_positive(raw, offset, zero), looks, lit, wraps)
     level, reference, rough, floor = (np.moveaxis(grid, 0, axis) for grid in grids)
+    return ClutterMap(level, reference, rough, floor, unit, offset, zero)
+
+
+def _map_ridges(echoes: Echoes, geometry: Geometry, axes: tuple[int, int]) -> ClutterMap | None:
+    pulses, sums = np.moveaxis(echoes.pulses, axes, (0, 1)), np.moveaxis(echoes.sums, axes, (0, 1))
+    shape = sums.shape
+    pulses, sums = pulses.reshape(*shape[:2], -1), sums.reshape(*shape[:2], -1)
+    looks, lit = np.maximum(pulses.max((0, 1)), 1).astype(np.float32), pulses > 0
+    raw = np.divide(sums, looks, out=np.empty(sums.shape, np.float32), casting="same_kind")
+    if (unit := max(float(raw.max()), -float(raw.min()))) == 0:
+        return None
+    raw /= unit
+    offset, zero = _offset_and_zero(raw, pulses, lit)
+    grids = ridges.estimate(_positive(raw, offset, zero), looks, lit, geometry.still_cell)
+    level, reference, rough, floor = (np.moveaxis(g.reshape(shape), (0, 1), axes) for g in grids)
     return ClutterMap(level, reference, rough, floor, unit, offset, zero)
 
 

@@ -60,13 +60,13 @@ class OwnPolicy(Policy):
         means = self._sums / np.where(self._recorded > 0, self._recorded, 1)
         chances = self.probability()
         chances = np.full(problem.shape, problem.sparsity) if chances is None else chances
-        pulses = footprint.to_blocks(self._recorded)
+        pulses = footprint.to_blocks(self._recorded) * footprint.look
         if footprint.block_shape == footprint.shape:
             arrays = [grid.reshape(footprint.sensor_shape) for grid in (pulses, means, chances)]
         else:
             arrays = [pulses.ravel(), *map(footprint.geometry.by_beam, (means, chances))]
         pulses, means, chances = map(_frozen_copy, arrays)
-        left /= footprint.cells_a_pulse
+        left /= footprint.effort_a_pulse
         return PolicyState(
             stage=stage,
             stages=problem.settings.stages,

@@ -123,8 +123,7 @@ class Stakes:
     def _candidates(self, echoes: Echoes, clutter: ClutterMap) -> Cells:
         footprint, counts = self._footprint, np.maximum(self._counts, 1)
         bars = counts * quantile(counts, _CANDIDATE)
-        least = expand_blocks(bars, footprint.beam, footprint.shape)
-        least *= self._level
+        least = expand_blocks(bars, footprint.beam, footprint.shape) * self._level
         if clutter.offset:
             least -= clutter.offset * clutter.unit * echoes.pulses
         return np.unravel_index(np.flatnonzero(echoes.sums > least), footprint.shape)

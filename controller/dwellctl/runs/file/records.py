@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dwell_api.model import MAX_CELLS
+from dwell_api.rules import unrepeated
 from dwellctl.runs.file.formats import NESTED, fields_in
 
 Record = TypeVar("Record")
@@ -36,8 +37,9 @@ def store(database: sqlite3.Connection, stage: int, name: str, record: object) -
             names = (each.name for each in fields(value) if _is_stored(value, each))
             return {name: plain(getattr(value, name), f"{path}.{name}") for name in names}
         if isinstance(value, np.ndarray):
-            _store_array(database, stage, path, value)
-            return {"array": path, "dtype": _little(value.dtype).str, "shape": value.shape}
+            _store_array(database, stage, path, kept := unrepeated(value))
+            entry = {"array": path, "dtype": _little(value.dtype).str, "shape": kept.shape}
+            return entry if kept.shape == value.shape else entry | {"repeats_to": value.shape}
         if isinstance(value, tuple | list):
             return [plain(item, path) for item in value]
         return value.item() if isinstance(value, np.generic) else value
@@ -64,7 +66,8 @@ def load(database: sqlite3.Connection, stage: int, kind: type[Record], text: str
         if not isinstance(value, dict):
             return value
         if "array" in value:
-            return _load_array(database, stage, value["array"], value["dtype"], value["shape"])
+            array = _load_array(database, stage, value["array"], value["dtype"], value["shape"])
+            return np.broadcast_to(array, value["repeats_to"]) if "repeats_to" in value else array
         return record(NESTED[name], value)
 
     def record(kind: Any, values: dict[str, Any]) -> Any:

@@ -68,6 +68,7 @@ def _traits(description: Description, send: str) -> dict[str, object]:
         "no-data cells": description.no_data,
         "forbidden cells": limits.forbidden,
         "beam": limits.beam,
+        "pulses a look": description.pulses_per_look,
         **{limit["label"]: getattr(limits, name) for name, limit in NUMBER_LIMITS.items()},
         "georeference": description.georeference,
         "axes": tuple(description.axes),

@@ -8,7 +8,7 @@ from typing import TypeVar
 import grpc
 
 from dwell_api import wire
-from dwell_api.arrays import check_shape
+from dwell_api.arrays import check_shape, shape_of
 from dwell_api.errors import ContractError, DwellError, InputError
 from dwell_api.model import Description
 from dwell_api.status import StatusError
@@ -48,9 +48,9 @@ async def start_run(controller: Controller, call: Call) -> Summary:
         controller.capacity.check_stages(run.settings.stages or Settings.stages)
         controller.check_room(sensor)
     if sensor_queue is not None:
-        shape = tuple((await _enquire(sensor_queue, sensor_queue.sensor.peek)).shape[:3])
+        shape = shape_of(await _enquire(sensor_queue, sensor_queue.sensor.peek))
     else:
-        shape = earlier.shape if earlier and not dials_in else tuple(run.dial_in.shape[:3])
+        shape = earlier.shape if earlier and not dials_in else shape_of(run.dial_in)
     controller.capacity.check_grid(shape)
     check_shape("the grid", shape)
 
@@ -81,7 +81,7 @@ async def _read_arrays(
             arrays.add(message.settings_chunk)
         elif message.HasField("description_chunk") and described is not None:
             chunk = message.description_chunk
-            check_shape(chunk.name[:40], tuple(chunk.shape[:3]), math.prod(shape))
+            check_shape(chunk.name[:40], shape_of(chunk), math.prod(shape))
             described.add(chunk)
         else:
             raise ContractError(_OUT_OF_PLACE)
