@@ -154,7 +154,6 @@ class Link:
 
     Attributes:
         described: The instance that gave the last description.
-        endless: Whether that takes stage numbers past 256.
         halted: Whether the sensor has said that an operator aborted the run.
         cut_short: Whether it said that the stage of the last call was told to stop.
     """
@@ -166,7 +165,7 @@ class Link:
         self._compact = self._takes_idle_calls = False
         self._turn = threading.Lock()
         self.described: str | None = None
-        self.endless = self.halted = self.cut_short = False
+        self.halted = self.cut_short = False
         self._connect()
 
     def __enter__(self) -> Self:
@@ -218,7 +217,6 @@ class Link:
             description = decoder.read(rest)
         self._compact = decoder.header.reads_compact_arrays
         self._takes_idle_calls = decoder.header.takes_idle_calls
-        self.endless = decoder.header.takes_endless_runs
         self.described = decoder.header.instance_id
         return description
 
