@@ -19,6 +19,28 @@ DEFAULT_PULSES = 3.0
 DEFAULT_SPARSITY = 1e-3
 DEFAULT_FALSE_ALARM = 1e-6
 MAX_NAME_LENGTH = 200
+#: The most that the protocol can number.
+MAX_FRAMES = 2**32 - 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Watching:
+    """What makes a run a watch.
+
+    Attributes:
+        frames: How many frames it has; None for no end.
+        max_speed_mps: The speed of the fastest target, if known.
+    """
+
+    frames: int | None = None
+    max_speed_mps: float | None = None
+
+    def __post_init__(self) -> None:
+        frames, speed = self.frames, self.max_speed_mps
+        if not (frames is None or (isinstance(frames, Integral) and 1 <= frames <= MAX_FRAMES)):
+            _refuse("frames", frames, f"a whole number from 1 to {MAX_FRAMES}, or none for no end")
+        if not (speed is None or (isinstance(speed, Real) and 0 < speed < 3e8)):
+            _refuse("max_speed", speed, "the fastest target's metres a second, above 0")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,6 +78,7 @@ class Settings:
             targets are always listed by CFAR, and another radar's if this is given.
         keep_sidelobes: Have CFAR list the peaks that a stronger target's sidelobes could explain.
         site: Where the radar stands, in place of the sensor's own word.
+        watch: Set by `track`, in whose frames the budget is spent afresh. Leave it out.
     """
 
     policy: str | Callable[..., Any] = "olfc"
@@ -82,6 +105,7 @@ class Settings:
     false_alarm: float | None = None
     keep_sidelobes: bool = False
     site: Site | None = None
+    watch: Watching | None = None
 
     def __post_init__(self) -> None:
         self._put_in_one_form()
@@ -135,6 +159,8 @@ class Settings:
             _refuse("keep_sidelobes", self.keep_sidelobes, "true or false")
         if not isinstance(self.site, Site | None):
             _refuse("site", self.site, "a dwell_api.Site")
+        if not isinstance(self.watch, Watching | None):
+            _refuse("watch", self.watch, "none, and call dwellctl.track")
         if self.send not in (None, "dwell", "pulses"):
             _refuse("send", self.send, "dwell or pulses")
         if len(self.name) > MAX_NAME_LENGTH:

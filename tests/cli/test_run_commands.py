@@ -258,6 +258,7 @@ def test_resume_does_not_make_a_results_folder_of_wherever_a_run_file_lies(
 
 def test_every_setting_has_a_flag():
     options.add_settings(parser := argparse.ArgumentParser())
-    assert set(vars(parser.parse_args([]))) == {field.name for field in fields(Settings)}
+    names = {field.name for field in fields(Settings)} - {"watch"}  # That is `dwellctl track`.
+    assert set(vars(parser.parse_args([]))) == names
     settings = options.settings_from(parser.parse_args(["--target-size", "4x6", "--nu", "0.5"]))
     assert (settings.target_size, settings.nu, settings.stages) == ((4, 6), 0.5, Settings.stages)

@@ -1,0 +1,1 @@
+"""The loop of a watch, whose frames follow one another without end. No I/O. Private."""

@@ -1,0 +1,63 @@
+"""When each frame ended: on the sensor's clock, and in UTC."""
+
+import time
+from typing import NamedTuple
+
+#: Frames are at least this far apart, which a double still resolves in the year 2200.
+_LEAST_STEP_S = 2e-6
+
+
+class Moment(NamedTuple):
+    """A frame's `time_s` and `utc_s`."""
+
+    time_s: float
+    utc_s: float
+
+
+class Clock:
+    """Ties the sensor's first time to UTC, and again whenever its clock fails to go forward."""
+
+    def __init__(self) -> None:
+        self._epoch_s = time.time() - time.monotonic()  # Setting the system's clock bends no track.
+        self._last: Moment | None = None
+        self._heard: Moment | None = None
+        self._step_s = 0.0
+
+    def recall(self, moment: Moment, *, lost: bool) -> Moment:
+        """Take in a frame's moment."""
+        if not lost:
+            if self._last is not None and self._last is self._heard:
+                self._step_s = moment.utc_s - self._last.utc_s
+            self._heard = moment
+        self._last = moment
+        return moment
+
+    def stamp(self, sensor_s: float | None, *, waited_s: float | None = None) -> Moment:
+        """The moment of returns that have just come, with the sensor's time if it gave one.
+
+        `waited_s` is how long they took, if they were asked for more than once. Those that came at
+        once had been waiting at the sensor, since about a frame after the last.
+        """
+        now, last, heard = self._now(), self._last, self._heard
+        if last is None:
+            return self.recall(Moment(now if sensor_s is None else sensor_s, now), lost=False)
+        due = last.utc_s + self._step_s
+        if sensor_s is None:
+            kept = waited_s is not None and waited_s < self._step_s / 2
+            utc_s = min(now, due) if kept else now
+        elif heard is not None and heard.time_s != heard.utc_s and sensor_s > heard.time_s:
+            utc_s = heard.utc_s + (sensor_s - heard.time_s)
+        else:
+            utc_s = max(now, due)
+        utc_s = max(utc_s, last.utc_s + _LEAST_STEP_S)
+        return self.recall(Moment(utc_s if sensor_s is None else sensor_s, utc_s), lost=False)
+
+    def guess(self) -> Moment:
+        """The moment of a lost frame: early, so that the next one's is surely later."""
+        if (last := self._last) is None:
+            return self.recall(Moment(now := self._now(), now), lost=True)
+        step_s = max(self._step_s / 2, _LEAST_STEP_S)
+        return self.recall(Moment(last.time_s + step_s, last.utc_s + step_s), lost=True)
+
+    def _now(self) -> float:
+        return self._epoch_s + time.monotonic()
