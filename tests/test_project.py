@@ -15,7 +15,7 @@ RELEASED = {
     "Georeference InputError Limits Priors Returns Sensor Site Tls pulse_statistics",
     "dwellctl": "Client ControllerError Detection DwellError Frame PolicyState Result RunState "
     "SensorStatus Settings StageSummary StatefulPolicy Summary Track check_sensor dial_in replay "
-    "run run_async",
+    "run run_async track",
     "sim_radar.testing": "ServerProcess assert_results_agree check_policy controller read_tally "
     "record_looks simulator start_controller start_simulator tank_field",
 }

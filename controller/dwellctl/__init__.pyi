@@ -14,6 +14,7 @@ from .service.client.client import SensorStatus as SensorStatus
 from .service.client.dial_in import dial_in as dial_in
 from .service.driver.embedded import run as run
 from .service.driver.embedded import run_async as run_async
+from .service.driver.tracking import track as track
 from .settings import Settings as Settings
 from .tracking.frame import Frame as Frame
 from .tracking.frame import Track as Track

@@ -22,6 +22,7 @@ class Lease:
     """Renewals and the abort come from this one thread, so no renewal follows an abort.
 
     Attributes:
+        run_id: The run that it is for. Change it only after `drop`.
         heard_at: When the sensor last answered here.
         aborted: Set once the abort has been answered or has timed out.
         abort_heard: Whether the sensor answered the abort, which ends the lease.
@@ -32,9 +33,11 @@ class Lease:
         self.heard_at = -math.inf
         self.aborted = threading.Event()
         self.abort_heard = self.firing_stopped = False
-        self._sensor, self._run_id, self._stop = sensor, run_id, stop
+        self._sensor, self.run_id, self._stop = sensor, run_id, stop
         self._lease_s: float | None = None
         self._over = False
+        self._renewal: Any = None
+        self._renewing = threading.Lock()
         self._thread = threading.Thread(target=self._keep, name="lease", daemon=True)
 
     def __enter__(self) -> Self:
@@ -59,6 +62,13 @@ class Lease:
             self._lease_s = lease_s
             self._stop.news.notify_all()
 
+    def drop(self) -> None:
+        """Keep no lease, and wait for any renewal on its way, which would undo a release."""
+        with self._renewing:
+            self.hold(None)
+        if self._renewal is not None:
+            self._renewal.code()
+
     def _keep(self) -> None:
         try:
             with Link(self._sensor) as link:
@@ -76,10 +86,11 @@ class Lease:
             if renewal is not None and renewal.code() is Code.DEADLINE_EXCEEDED:
                 link.reconnect()
             renewal = None
-            if self._lease_s is not None:
-                # Early enough that a dead connection is replaced while patience lasts.
-                renewal = link.renew(self._run_id, self._sensor.patience_s / 2)
-                renewal.add_done_callback(self._hear)
+            with self._renewing:
+                if self._lease_s is not None:
+                    # Early enough that a dead connection is replaced while patience lasts.
+                    renewal = self._renewal = link.renew(self.run_id, self._sensor.patience_s / 2)
+                    renewal.add_done_callback(self._hear)
         if renewal is not None:
             renewal.cancel()
 
@@ -99,14 +110,14 @@ class Lease:
 
     def _abort(self, link: Link) -> None:
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        link.start_abort(self._run_id, ABORT_TIMEOUT_S).add_done_callback(ended.put)
+        link.start_abort(self.run_id, ABORT_TIMEOUT_S).add_done_callback(ended.put)
         with ExitStack() as stack:
             try:
                 call = ended.get(timeout=_SECOND_ABORT_S)
             except queue.Empty:
                 fresh = stack.enter_context(Link(self._sensor))
                 left_s = ABORT_TIMEOUT_S - _SECOND_ABORT_S
-                fresh.start_abort(self._run_id, left_s).add_done_callback(ended.put)
+                fresh.start_abort(self.run_id, left_s).add_done_callback(ended.put)
                 if (call := ended.get()).code() is not Code.OK:
                     call = ended.get()
             self.abort_heard = call.code() is Code.OK

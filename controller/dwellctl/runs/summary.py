@@ -4,7 +4,10 @@ import secrets
 import time
 from dataclasses import asdict, dataclass, fields
 from enum import StrEnum
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
+
+if TYPE_CHECKING:
+    from dwell_api.model import Description
 
 #: The message of a run that has failed for good: it has no stage left, and measured nothing.
 NO_RETURNS = "no stage gave any returns, so there is no image: mend the sensor, and start a new run"
@@ -70,6 +73,34 @@ class StageSummary:
 
 
 @dataclass(frozen=True, kw_only=True)
+class WatchSummary:
+    """A watch so far.
+
+    Attributes:
+        frames: How many frames are finished.
+        frames_lost: How many of those gave no returns.
+        pulses: What they spent. A lost frame counts as spent in full.
+        pulses_lost: What the lost ones did.
+        tracks: How many tracks there have been, which is the highest id.
+        firing_s: The time that the sensor spent on the frames.
+        idle_s: The time that it waited between them, stops left out.
+    """
+
+    frames: int = 0
+    frames_lost: int = 0
+    pulses: int = 0
+    pulses_lost: int = 0
+    tracks: int = 0
+    firing_s: float = 0.0
+    idle_s: float = 0.0
+
+    @property
+    def firing_share(self) -> float | None:
+        """The share of the time for which the radar has fired; None before it has."""
+        return self.firing_s / (self.firing_s + self.idle_s) if self.firing_s else None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Summary:
     """A run so far. Amounts are whole pulses for a radar, else effort.
 
@@ -99,6 +130,8 @@ class Summary:
         sweep_s: The seconds that the beam's moves take in a stage that lights the whole grid.
         seconds: The budget as radar time, beam moves included, if it was given so.
         units: The unit of the sensor's returns, for people.
+        watch: The figures of a watch; None for any other run. A watch lists no `stages`, its
+            `budget` is a frame's, and its `stages_planned` are its frames, or 0 if it has no end.
     """
 
     run_id: str
@@ -124,15 +157,23 @@ class Summary:
     sweep_s: float = 0.0
     seconds: float | None = None
     units: str = ""
+    watch: WatchSummary | None = None
+
+    @property
+    def frames(self) -> int:
+        """How many frames of a watch, or stages of another run, are finished."""
+        return self.watch.frames if self.watch else len(self.stages)
 
     @property
     def pulses_total(self) -> float:
         """What has been spent, lost stages included."""
-        return sum(stage.pulses for stage in self.stages)
+        return self.watch.pulses if self.watch else sum(stage.pulses for stage in self.stages)
 
     @property
     def pulses_lost(self) -> float:
         """What counts as spent on stages whose returns never arrived."""
+        if self.watch:
+            return self.watch.pulses_lost
         return sum(stage.pulses for stage in self.stages if stage.lost)
 
     def to_json(self) -> dict[str, Any]:
@@ -157,6 +198,7 @@ class Summary:
             "stages": stages,
             "warnings": tuple(values["warnings"]),
             "notes": tuple(values.get("notes", ())),
+            "watch": values.get("watch") and WatchSummary(**_known(WatchSummary, values["watch"])),
         }
         return cls(**(_known(cls, values) | typed))
 
@@ -168,6 +210,24 @@ def _known(kind: Any, values: dict[str, Any]) -> dict[str, Any]:
 def new_run_id() -> str:
     """An id that sorts by time, and that no other run has."""
     return f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{secrets.token_hex(4)}"
+
+
+def new_summary(run_id: str, name: str, sensor: str, description: "Description") -> Summary:
+    """A run that is about to be recorded, but for what its loop decides."""
+    return Summary(
+        run_id=run_id or new_run_id(),
+        name=name,
+        sensor=sensor,
+        state=RunState.QUEUED,
+        message="",
+        created=time.time(),
+        policy="",
+        send="pulses",
+        shape=description.shape,
+        radar=description.radar,
+        stages_planned=0,
+        budget=0,
+    )
 
 
 def pending_warning(stage: int | None) -> list[str]:

@@ -50,6 +50,7 @@ class Frame:
         utc_s: The same moment in seconds since 1970 UTC. It rises from frame to frame.
         tracks: The targets that are held, by id.
         lost: Whether its returns never came, so that the tracks have only coasted.
+        skipped: How many frames just before it a served controller did not send to this reader.
     """
 
     index: int
@@ -57,3 +58,4 @@ class Frame:
     utc_s: float
     tracks: tuple[Track, ...]
     lost: bool = False
+    skipped: int = 0

@@ -18,7 +18,7 @@ from dwell_api.model import (
     Site,
 )
 from dwellctl.runs.file.integrity import seal
-from dwellctl.settings import Settings
+from dwellctl.settings import Settings, Watching
 
 FORMAT_VERSION = 3
 APPLICATION_ID = int.from_bytes(b"DWEL")
@@ -27,7 +27,6 @@ APPLICATION_ID = int.from_bytes(b"DWEL")
 NEW_TABLES = {
     "seals": "stage INTEGER PRIMARY KEY, crc32 INTEGER NOT NULL",
     "orders": "stage INTEGER PRIMARY KEY, allocation TEXT NOT NULL",
-    "tracks": "stage INTEGER NOT NULL, track INTEGER NOT NULL, point TEXT NOT NULL",
 }
 SCHEMA = f"""
 PRAGMA page_size = 16384;
@@ -62,6 +61,7 @@ NESTED = {
     "georeference": Georeference,
     "axes": Axis,
     "site": Site,
+    "watch": Watching,
 }
 _POLICIES_OF_1 = ("olfc", "olfc-swerling", "rollout", "optimal", "ds", "st", "uniform", "auto")
 _POLICIES_OF = {1: _POLICIES_OF_1, 2: (*_POLICIES_OF_1, "olfc-search", "alert-confirm")}
@@ -76,6 +76,7 @@ _LAST_FIELDS: dict[type, tuple[str, str]] = {
     Returns: ("priors", "correlations"),
     Settings: ("schedule", "false_alarm"),
     Site: ("heading_deg", "heading_deg"),
+    Watching: ("max_speed_mps", "max_speed_mps"),
 }
 
 
@@ -111,6 +112,7 @@ def downgrade(copy: sqlite3.Connection, version: int) -> None:
     overfired = copy.execute("SELECT 1 FROM stages WHERE outcome = 'lost' AND returns NOT NULL")
     known = {policy or "auto", settings["policy"]} <= set(_POLICIES_OF[version])
     known &= len(description["shape"]) <= 2 and "pulses_per_look" not in description
+    known &= "watch" not in settings
     if overfired.fetchall() or not known or (version == 1 and settings["loss"] == "db"):
         return
     if version == 1:

@@ -21,14 +21,22 @@ def check_rows(database: sqlite3.Connection) -> None:
     runs = database.execute("SELECT * FROM run").fetchall()
     stages = database.execute("SELECT * FROM stages ORDER BY stage").fetchall()
     (last,) = database.execute("SELECT max(stage) FROM chunks").fetchone()
-    in_order = [row["stage"] for row in stages] == list(range(1, len(stages) + 1))
+    numbers = [row["stage"] for row in stages]
+    # A watch drops its oldest stages.
+    dropped = numbers[0] - 1 if runs and numbers and is_watch(runs[0]["settings"]) else 0
+    in_order = numbers == list(range(dropped + 1, dropped + len(stages) + 1))
     sound = all(row["outcome"] in _OUTCOMES for row in stages)
-    if not (len(runs) == 1 and in_order and sound and (last or 0) <= len(stages)):
+    if not (len(runs) == 1 and in_order and sound and (last or 0) <= dropped + len(stages)):
         raise ValueError("a record is missing")
     if database.execute("PRAGMA user_version").fetchone()[0] >= 3:
         seals = [tuple(row) for row in database.execute("SELECT * FROM seals ORDER BY stage")]
-        if seals != list(enumerate(map(_checksum, runs + stages))):
+        if seals != list(zip([0, *numbers], map(_checksum, runs + stages), strict=True)):
             raise ValueError("a record fails its checksum")
+
+
+def is_watch(settings: str) -> bool:
+    """Whether these stored settings are a watch's."""
+    return "watch" in json.loads(settings)
 
 
 def check_pages(database: sqlite3.Connection) -> None:

@@ -14,7 +14,7 @@ from typing import Any, Literal, Self
 
 from dwell_api.errors import InputError
 from dwell_api.model import Allocation, Description, Returns
-from dwellctl.runs.file import formats, integrity, summaries
+from dwellctl.runs.file import formats, frames, integrity, snapshot, summaries
 from dwellctl.runs.file.disk import (
     StorageError,
     driving,
@@ -102,10 +102,12 @@ class RunFile:
         *,
         replace: bool = False,
         orders: Iterable[Allocation] = (),
+        totals: frames.Totals | None = None,
     ) -> Self:
         """Record a new run, whole or not at all, and open it as its driver.
 
-        `orders` are the allocations of an earlier run that it is to send again.
+        `orders` are the allocations of an earlier run that it is to send again. A watch has
+        `totals`.
         """
         with ExitStack() as undo:
             with writing_errors(path):
@@ -122,6 +124,9 @@ class RunFile:
                         store(database, 0, "description", description),
                         store(database, 0, "settings", settings),
                     )
+                    if totals is not None:
+                        database.executescript(frames.SCHEMA)
+                        frames.write_totals(database, totals)
                     for order in orders:
                         text = store(database, -order.stage, "orders", order)
                         database.execute("INSERT INTO orders VALUES (?, ?)", (order.stage, text))
@@ -150,19 +155,19 @@ class RunFile:
 
     def description(self) -> Description:
         """What the sensor said it was when the run began."""
-        with self._reading():
+        with self.reading():
             return load(self._database, 0, Description, *self._one("SELECT description FROM run"))
 
     def settings(self) -> Settings:
         """The user's settings."""
-        with self._reading():
+        with self.reading():
             text = formats.settings_as_they_ran(*self._one("SELECT settings FROM run"))
             return load(self._database, 0, Settings, text)
 
     def summary(self) -> Summary:
         """The run so far. No array is read."""
         driven = self._lock is not None or is_driven(self.path)
-        with self._reading():
+        with self.reading():
             summary = summaries.read_summary(self._database)
         summary = dataclasses.replace(summary, warnings=(*self.warnings, *summary.warnings))
         if summary.state.active and not driven and not is_driven(self.path):
@@ -174,44 +179,44 @@ class RunFile:
 
     def check(self) -> None:
         """Refuse a file with any damage. The arrays are checked as they are read."""
-        with self._reading():
+        with self.reading():
             integrity.check_pages(self._database)
 
     def follows(self) -> bool:
         """Whether the run sends an earlier run's allocations again."""
-        with self._reading():
+        with self.reading():
             return self._version >= 3 and self._one("SELECT count(*) FROM orders")[0] > 0
 
     def order(self, stage: int) -> Allocation:
         """That earlier run's allocation of a stage."""
-        with self._reading():
+        with self.reading():
             (text,) = self._one("SELECT allocation FROM orders WHERE stage = ?", stage)
             return load(self._database, -stage, Allocation, text)
 
     def stages(self) -> list[StageSummary]:
         """The finished stages, in order."""
-        with self._reading():
+        with self.reading():
             return summaries.read_stages(self._database)
 
     def split_stages(self) -> list[int]:
         """The stages whose unfired part became one more stage."""
-        with self._reading():
+        with self.reading():
             return summaries.read_split_stages(self._database)
 
     def pending(self) -> int | None:
         """The stage that is recorded but not answered, if there is one."""
-        with self._reading():
+        with self.reading():
             return self._one("SELECT max(stage) FROM stages WHERE outcome = 'pending'")[0]
 
     def sent(self, stage: int) -> tuple[str, float]:
         """The sensor instance that a stage is meant for, and the stage's `decision_s`."""
-        with self._reading():
+        with self.reading():
             row = self._one("SELECT instance, decision_s FROM stages WHERE stage = ?", stage)
             return row[0], row[1]
 
     def allocation(self, stage: int) -> Allocation:
         """The allocation of a stage, counted from 1."""
-        with self._reading():
+        with self.reading():
             (text,) = self._one("SELECT allocation FROM stages WHERE stage = ?", stage)
             return load(self._database, stage, Allocation, text)
 
@@ -220,44 +225,43 @@ class RunFile:
 
         A lost stage has none, or only the `pulses` of a sensor that fired more than was asked.
         """
-        with self._reading():
+        with self.reading():
             (text,) = self._one("SELECT returns FROM stages WHERE stage = ?", stage)
             return None if text is None else load(self._database, stage, Returns, text)
 
     def copy_to(
-        self, path: str | Path, newest_format: int = FORMAT_VERSION, stopped: str = ""
+        self,
+        path: str | Path,
+        newest_format: int = FORMAT_VERSION,
+        stopped: str = "",
+        last_frames: int = 0,
     ) -> None:
         """Write a self-contained snapshot, whole or not at all.
 
         With `stopped`, the copy says that the run is interrupted, and gives that as the reason.
+        With `last_frames`, the copy of a watch has only so many.
         """
         path = Path(path)
         with self._turn, writing_errors(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             with DriverLock(path), new_database(path) as copy:
-                self._copy_into(copy, newest_format, stopped)
+                self._copy_into(copy, newest_format, stopped, last_frames)
 
-    def copy_in_memory(self, newest_format: int, stopped: str) -> bytes:
+    def copy_in_memory(self, newest_format: int, stopped: str, last_frames: int = 0) -> bytes:
         """The same snapshot, for when no disk has room for it."""
         with self._turn, closing(sqlite3.connect(":memory:", isolation_level=None)) as copy:
             copy.execute(f"PRAGMA page_size = {self._one('PRAGMA page_size')[0]}")
-            self._copy_into(copy, newest_format, stopped)
+            self._copy_into(copy, newest_format, stopped, last_frames)
             data = copy.serialize()
         return data[:18] + b"\1\1" + data[20:]  # These two bytes say that it has no log.
 
-    def _copy_into(self, copy: sqlite3.Connection, newest_format: int, stopped: str) -> None:
-        copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;")
-        with self._reading():
+    def _copy_into(
+        self, copy: sqlite3.Connection, newest_format: int, stopped: str, frames: int
+    ) -> None:
+        with self.reading() as database:
             summary = self.summary()  # Cutting the copy down must not hide damage.
-            self._database.backup(copy)
-        copy.execute("PRAGMA journal_mode = DELETE")
-        if stopped:
-            if self._version < FORMAT_VERSION:
-                formats.upgrade(copy)
-            state = RunState.INTERRUPTED
-            summaries.update_run(copy, dataclasses.replace(summary, state=state, message=stopped))
-        if newest_format < FORMAT_VERSION:
-            formats.downgrade(copy, newest_format)
+            snapshot.fill(copy, database, frames if summary.watch else 0)
+        snapshot.finish(copy, summary, newest_format, stopped)
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
@@ -335,11 +339,12 @@ class RunFile:
         return rows[0]
 
     @contextmanager
-    def _reading(self) -> Iterator[None]:
+    def reading(self) -> Iterator[sqlite3.Connection]:
+        """Read one state of the file, and take what can't be read in this block for damage."""
         with self._turn, self._reading_errors():
             self._database.execute("SAVEPOINT reading")
             try:
-                yield
+                yield self._database
             finally:
                 if self._database.in_transaction:  # An I/O error ends it by itself.
                     self._database.execute("RELEASE reading")

@@ -3,11 +3,12 @@
 import json
 import math
 import sqlite3
+from dataclasses import replace
 from typing import Any
 
-from dwellctl.runs.file import formats
+from dwellctl.runs.file import formats, frames
 from dwellctl.runs.file.integrity import check_rows, seal
-from dwellctl.runs.summary import RunState, StageSummary, Summary
+from dwellctl.runs.summary import PENDING, RunState, StageSummary, Summary
 
 
 def read_summary(database: sqlite3.Connection) -> Summary:
@@ -17,7 +18,7 @@ def read_summary(database: sqlite3.Connection) -> Summary:
     row: Any = dict.fromkeys(formats.NEW_COLUMNS) | dict(stored)
     description, settings = json.loads(row["description"]), json.loads(row["settings"])
     limits, trusted = description["limits"], row["errors_trusted"]
-    return Summary(
+    summary = Summary(
         run_id=row["run_id"],
         name=settings["name"],
         sensor=row["sensor"],
@@ -41,6 +42,16 @@ def read_summary(database: sqlite3.Connection) -> Summary:
         seconds=settings["seconds"],
         units=description["units"],
     )
+    if "watch" not in settings:
+        return summary
+    totals = frames.read_totals(database)
+    planned = settings["watch"]["frames"] or 0
+    return with_totals(replace(summary, stages=(), stages_planned=planned), totals)
+
+
+def with_totals(summary: Summary, totals: frames.Totals) -> Summary:
+    """A watch's summary. Its own row holds only the warnings of its last stop."""
+    return replace(summary, watch=totals.summary, warnings=(*totals.warnings, *summary.warnings))
 
 
 def read_stages(database: sqlite3.Connection) -> list[StageSummary]:
@@ -82,13 +93,14 @@ def insert_run(
 
 def update_run(database: sqlite3.Connection, summary: Summary) -> None:
     """Store the state, and the figures that would take a replay. A final state stays as it is."""
+    warnings = [each for each in summary.warnings if PENDING in each or not summary.watch]
     database.execute(
         "UPDATE run SET state = ?, message = ?, unobserved_fraction = ?, stopped_early = ?,"
         " warnings = ?, errors_trusted = ?, notes = ?, policy = ?"
         " WHERE state NOT IN ('completed', 'cancelled')",
         (
             *(summary.state.value, _text(summary.message), summary.unobserved_fraction),
-            *(summary.stopped_early, json.dumps(summary.warnings)),
+            *(summary.stopped_early, json.dumps(warnings)),
             *(summary.errors_trusted, json.dumps(summary.notes), _text(summary.policy)),
         ),
     )

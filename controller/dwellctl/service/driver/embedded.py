@@ -21,13 +21,15 @@ from dwell_api.system import command_line, on_stop_signals
 from dwell_api.transport import Tls
 from dwellctl.links.in_process import reach
 from dwellctl.links.link import DEFAULT_PATIENCE_S, IN_PROCESS, SensorClient
+from dwellctl.policies.own.state import Rule
 from dwellctl.policies.registry import is_own
 from dwellctl.results.result import Result, held, kept_at
+from dwellctl.runs.base_session import BaseSession
 from dwellctl.runs.file.run_file import RUN_FILE, RunFile
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import NO_RETURNS, RunState, Summary, state_words
 from dwellctl.service.driver.run_driver import RunDriver
-from dwellctl.service.driver.sensor_change import check_resumes_on, policy_flags
+from dwellctl.service.driver.sensor_change import check_resumes_on
 from dwellctl.service.signals import fatal_signals
 from dwellctl.settings import Settings
 
@@ -68,19 +70,10 @@ def run(
         DwellError: The sensor can't be reached, or the run stopped short or was cancelled.
             Then its `state` and `run_file` say how it stands, and where.
     """
-    if not (isinstance(patience, Real) and 0 < patience < math.inf):
-        raise InputError(f"patience is {patience!r}: give seconds, above 0")
-    if not isinstance(settings, Settings | None):
-        raise InputError(f"the settings are a {type(settings).__name__}: give a dwellctl.Settings")
+    check_arguments(settings, patience)
     with reach(sensor, tls, patience) as client:
         if resume:
-            if run_file is None:
-                raise InputError("there is no run to resume: give its run_file")
-            with RunFile.open(Path(run_file)) as file:
-                policy = settings.policy if settings and is_own(file.settings().policy) else None
-                policy = None if policy == Settings.policy else policy  # The default is no choice.
-                check_resumes_on(client, file, policy)
-            session = Session.resume(file.path, policy)
+            session = Session.resume(*to_resume(run_file, settings, client, watch=False))
             summary = _drive(session, client, on_progress, cancel)
             return Result.of(session.loop, summary, kept_at(session.file.path))
         description = client.describe()
@@ -94,6 +87,42 @@ def run(
         summary = _drive(session, client, on_progress, cancel)
     with on_success:
         return Result.of(session.loop, summary, kept_at(path) if run_file else held(path))
+
+
+def check_arguments(settings: object, patience: object) -> None:
+    """Refuse what `run` and `track` can't take."""
+    if not (isinstance(patience, Real) and 0 < float(patience) < math.inf):
+        raise InputError(f"patience is {patience!r}: give seconds, above 0")
+    if not isinstance(settings, Settings | None):
+        raise InputError(f"the settings are a {type(settings).__name__}: give a dwellctl.Settings")
+
+
+def to_resume(
+    run_file: str | os.PathLike[str] | None,
+    settings: Settings | None,
+    client: SensorClient,
+    *,
+    watch: bool,
+) -> tuple[Path, str | Rule | None]:
+    """The file of a run, or a `watch`, that can go on with this sensor, and any policy for it."""
+    if run_file is None:
+        raise InputError("there is no run to resume: give its run_file")
+    with RunFile.open(Path(run_file)) as file:
+        recorded = file.settings()
+        if bool(recorded.watch) != watch:
+            kind, call = ("a run", "run") if watch else ("a watch", "track")
+            raise InputError(f"{file.path} holds {kind}: carry it on with dwellctl.{call}")
+        policy = settings.policy if settings and is_own(recorded.policy) else None
+        policy = None if policy == Settings.policy else policy  # The default is no choice.
+        check_resumes_on(client, file, policy)
+    return file.path, policy
+
+
+def stopped_short(session: BaseSession, address: str) -> DwellError:
+    """The error that says how a run has stopped, and what to do next."""
+    stop = DwellError(_account(session, address))
+    stop.state, stop.run_file = session.state, session.file.path
+    return stop
 
 
 def _drive(
@@ -124,9 +153,7 @@ def _drive(
         log.warning("%s", _account(session, client.address))
         signal.raise_signal(caught[0])
     if summary.state is not RunState.COMPLETED:
-        stop = DwellError(_account(session, client.address))
-        stop.state, stop.run_file = summary.state, session.file.path
-        raise stop from driver.cause
+        raise stopped_short(session, client.address) from driver.cause
     return summary
 
 
@@ -170,9 +197,9 @@ async def run_async(
         raise
 
 
-def _account(session: Session, address: str) -> str:
+def _account(session: BaseSession, address: str) -> str:
     """How the run stopped, and what to do next."""
-    summary, path, policy = session.summary(), session.file.path, policy_flags(session)
+    summary, path, policy = session.summary(), session.file.path, session.policy_to_name
     line = f"the run {state_words(summary.state)}"
     line += f" ({summary.message})" if summary.message else ""
     if summary.state.final or summary.message == NO_RETURNS:

@@ -2,9 +2,9 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from dwell_api.errors import DwellError
@@ -22,9 +22,8 @@ from dwellctl.links.link import (
 from dwellctl.links.stop_request import StopRequest
 from dwellctl.links.watchdog import Watchdog
 from dwellctl.policies.own.adapter import PolicyError
+from dwellctl.runs.base_session import BaseSession
 from dwellctl.runs.file.run_file import StorageError
-from dwellctl.runs.memory import prefault
-from dwellctl.runs.session import Session
 from dwellctl.runs.summary import RunState, Summary
 from dwellctl.service.driver.stepper import Stepper
 
@@ -33,7 +32,7 @@ log.addHandler(logging.NullHandler())
 
 UNCONFIRMED = "the sensor did not confirm the abort, and may still be firing"
 _RELEASE_TIMEOUT_S = 1.0
-_WAKE_S = 0.05
+WAKE_S = 0.05
 
 
 @dataclass(eq=False)
@@ -61,7 +60,7 @@ class RunDriver:
 
     def __init__(
         self,
-        session: Session,
+        session: BaseSession,
         sensor: SensorClient,
         on_progress: Callable[[Summary], object] | None = None,
         *,
@@ -78,6 +77,11 @@ class RunDriver:
     def halted(self) -> bool:
         """Whether an operator has aborted the run at the sensor."""
         return self._stop.halted
+
+    @property
+    def stopping(self) -> bool:
+        """Whether the run has been asked to stop."""
+        return self._stop.state is not None
 
     def pause(self) -> None:
         """Stop once the present stage has ended."""
@@ -106,22 +110,26 @@ class RunDriver:
             raise self._progress_error
         return summary
 
-    def run_aside(self, meanwhile: Callable[[], object] = lambda: None) -> Summary:
+    @contextmanager
+    def aside(self) -> Iterator[Future[Summary]]:
         """`run` on a thread of its own, so that no signal lands in the middle of a write.
 
-        This thread calls `meanwhile` many times a second, which lets Windows deliver signals. An
-        exception here, such as Ctrl-C's, interrupts the run and is raised once that has stopped.
-        The end of the main thread interrupts it too, since Python then shuts its thread pools.
+        Leaving the block interrupts the run, and waits for it to stop. The end of the main thread
+        does so too, since Python then shuts its thread pools.
         """
         with ThreadPoolExecutor(1, "run") as thread:
             try:
                 running = thread.submit(self.run)
                 close_at_exit(at_exit := _StopAtExit(self.interrupt, running))
-                while not wait([at_exit.running], _WAKE_S).done:
-                    meanwhile()
-            except BaseException:
+                yield at_exit.running
+            finally:
                 self.interrupt()
-                raise
+
+    def run_aside(self, meanwhile: Callable[[], object] = lambda: None) -> Summary:
+        """Wait for `aside`, calling `meanwhile` many times a second. Windows then takes signals."""
+        with self.aside() as running:
+            while not wait([running], WAKE_S).done:
+                meanwhile()
         return running.result()
 
     def _drive(self) -> tuple[RunState, str]:
@@ -129,22 +137,23 @@ class RunDriver:
         cells = math.prod(session.description.shape)
         with (
             Link(sensor) as link,
-            Lease(sensor, session.run_id, stop) as lease,
+            Lease(sensor, session.name_of(session.stage + 1)[0], stop) as lease,
             Watchdog(link, lease, stop, sensor.patience_s, cells) as watchdog,
         ):
             stepper = Stepper(
                 session, sensor, link, lease, watchdog, stop, self._report, ahead=self._ahead
             )
             try:
-                prefault(session.loop.echoes, cells)
+                session.prepare()
                 stepper.run()
             except Exception as error:
                 state, message = self._diagnose(error)
                 if isinstance(error, SensorError) and not (stepper.may_be_firing or stop.aborting):
                     # Nothing of ours fires, and an abort could stop another copy of this run.
                     if not isinstance(error, SensorUnreachableError):
-                        self._release(link)
+                        self._release(stepper)
                     self._guarded(stepper.settle)
+                    self._guarded(session.catch_up)
                     return state, message
                 stop.ask(state, message)
             except BaseException:
@@ -155,15 +164,17 @@ class RunDriver:
                 self._guarded(stepper.collect_aborted)
             self._guarded(stepper.settle)
             if lease.abort_heard or not stop.aborting:
-                self._release(link)
-        return self._outcome(stepper)
+                self._release(stepper)
+        return self._outcome(stepper, whole=self._guarded(session.catch_up) and session.intact)
 
-    def _guarded(self, step: Callable[[], object]) -> None:
+    def _guarded(self, step: Callable[[], object]) -> bool:
         """Take a step of the stop, whose failure must not keep the rest of it from happening."""
         try:
             step()
         except Exception as error:
             self._stop.ask(*self._diagnose(error))
+            return False
+        return True
 
     def _diagnose(self, error: Exception) -> tuple[RunState, str]:
         if isinstance(error, SensorUnreachableError | StorageError):
@@ -177,13 +188,13 @@ class RunDriver:
         log.error("run %s: the controller failed", self._session.run_id, exc_info=error)
         return RunState.FAILED, f"the controller failed ({type(error).__name__})"
 
-    def _outcome(self, stepper: Stepper) -> tuple[RunState, str]:
+    def _outcome(self, stepper: Stepper, *, whole: bool) -> tuple[RunState, str]:
         session, stop = self._session, self._stop
         if stop.state is None:
             return session.ending()
-        if session.done and session.intact and stop.state is not RunState.FAILED:
-            last = session.summary().stages[-1]
-            if not stop.aborting or not (last.lost or last.pulses < last.asked):
+        if session.done and whole and stop.state is not RunState.FAILED:
+            last = session.summary().stages[-1:]
+            if not (stop.aborting and any(each.lost or each.pulses < each.asked for each in last)):
                 return session.ending()
         warning = ""
         if stop.aborting and stepper.may_be_firing:
@@ -192,10 +203,9 @@ class RunDriver:
             warning = f"{UNCONFIRMED}: stop it {how}at the radar"
         return stop.state, "; ".join(filter(None, (stop.reason, warning)))
 
-    def _release(self, link: Link) -> None:
+    def _release(self, stepper: Stepper) -> None:
         with suppress(CallError):  # An unreleased lease lapses by itself.
-            recorded = len(self._session.summary().stages)
-            link.release(self._session.run_id, recorded, _RELEASE_TIMEOUT_S)
+            stepper.release(_RELEASE_TIMEOUT_S)
 
     def _report(self) -> None:
         if self._on_progress is not None and self._progress_error is None:

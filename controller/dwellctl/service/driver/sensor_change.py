@@ -5,23 +5,16 @@ from dwell_api.model import NUMBER_LIMITS, Description
 from dwellctl.links.link import SensorClient, SensorError
 from dwellctl.policies.registry import AUTO, is_own, is_trusted
 from dwellctl.runs.file.run_file import RunFile
-from dwellctl.runs.session import Session
 from dwellctl.service.messages.equality import equal_values
 
 #: A run that began without these loses nothing when its sensor starts to declare them.
 _ADVISORY = ("axes", NUMBER_LIMITS["saturation"]["label"])
 
 
-def policy_flags(session: Session) -> list[str]:
-    """What `dwellctl resume` needs to be told of a run's policy."""
-    name = session.loop.policy_name
-    return [] if session.loop.script or is_trusted(name) else ["--policy", name]
-
-
 def check_resumes_on(sensor: SensorClient, file: RunFile, policy: object) -> None:
     """Refuse a sensor, or a `policy`, with which a run with stages left can't go on."""
     summary = file.summary()
-    if summary.state.final or len(summary.stages) >= summary.stages_planned:
+    if summary.state.final or 0 < summary.stages_planned <= summary.frames:
         return
     if policy is None and not (is_trusted(summary.policy) or file.follows()):
         raise InputError(

@@ -9,6 +9,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 from dwell_api.errors import ContractError
 from dwell_api.model import Allocation, Returns
@@ -26,7 +27,7 @@ from dwellctl.links.link import (
 from dwellctl.links.stage_tries import StageTries
 from dwellctl.links.stop_request import StopRequest
 from dwellctl.links.watchdog import Watchdog
-from dwellctl.runs.session import Session
+from dwellctl.runs.base_session import BaseSession
 from dwellctl.runs.summary import RunState
 from dwellctl.service.driver.sensor_change import check_unchanged
 
@@ -47,7 +48,7 @@ class Stepper:
 
     def __init__(
         self,
-        session: Session,
+        session: BaseSession,
         sensor: SensorClient,
         link: Link,
         lease: Lease,
@@ -62,6 +63,7 @@ class Stepper:
         self._watchdog, self._stop, self._report, self._ahead = watchdog, stop, report, ahead
         self._instance: str | None = None  # The instance that granted the lease, while we hold it.
         self._starting = True  # Until the first lease is granted.
+        self._between_laps = False
         self._heard_at = -math.inf
         self._tries = StageTries(link, watchdog, sensor, session.description)
         self._inherited = session.pending  # Whether the pending stage is from an earlier go.
@@ -71,7 +73,8 @@ class Stepper:
         """Go on until the run is done, or has been asked to stop and is at a safe point for it."""
         session = self._session
         while not (session.done or self._must_stop()):
-            if self._instance is None or time.monotonic() - self._heard_at > _STALE_S:
+            new_lap = self._lease.run_id != session.name_of(session.stage + 1)[0]
+            if self._instance is None or new_lap or time.monotonic() - self._heard_at > _STALE_S:
                 self._reserve()
             elif session.pending and session.instance != self._instance:
                 if self._may_have_fired:
@@ -99,7 +102,7 @@ class Stepper:
         link.reconnect()
         with suppress(CallError, SensorUnreachableError):
             # A Reserve that was under way may have overtaken the abort and won the lease back.
-            self.may_be_firing = not link.abort(session.run_id, _SHORT_CALL_S)
+            self.may_be_firing = not link.abort(self._lease.run_id, _SHORT_CALL_S)
             if self._may_have_fired and session.intact and not self.may_be_firing:
                 if link.described is None:
                     link.describe(_SHORT_CALL_S)
@@ -108,7 +111,7 @@ class Stepper:
                 finally:
                     if self.may_be_firing:
                         link.reconnect()
-                        self.may_be_firing = not link.abort(session.run_id, _SHORT_CALL_S)
+                        self.may_be_firing = not link.abort(self._lease.run_id, _SHORT_CALL_S)
 
     def settle(self) -> None:
         """Take back a pending stage that never fired. A cancelled run counts any other as spent."""
@@ -118,6 +121,11 @@ class Stepper:
                 session.withdraw()
             elif self._stop.state is RunState.CANCELLED:
                 self._record(None, 0.0, "the run was cancelled")
+
+    def release(self, timeout_s: float) -> None:
+        """Give up the lease, and let the sensor drop the answers that are on our disk."""
+        run_id, recorded = self._session.name_of(self._session.stage)
+        self._link.release(self._lease.run_id, recorded * (run_id == self._lease.run_id), timeout_s)
 
     def _must_stop(self) -> bool:
         # A pause waits for a stage that is firing, but not for a sensor that is busy or away.
@@ -130,8 +138,10 @@ class Stepper:
         self._instance = None
         self._tries.close()
         try:
-            granted = link.reserve(session.run_id, timeout_s, lifts_halt=self._starting)
-            self._starting = False
+            if not self._change_lap(timeout_s):
+                return
+            granted = link.reserve(self._lease.run_id, timeout_s, lifts_halt=self._starting)
+            self._starting = self._between_laps = False
             self._lease.hold(granted.lease_s if granted.lease_s > 0 else CALL_TIMEOUT_S)
             if granted.instance_id != link.described:
                 now = link.describe(timeout_s)
@@ -140,6 +150,11 @@ class Stepper:
                     self._endure(SensorError("the sensor's instance id keeps changing: fix it"))
                     return
         except CallError as error:
+            if error.code is Code.FAILED_PRECONDITION and self._between_laps:
+                raise SensorError(
+                    "another run took the sensor while the watch changed its run id, as it must "
+                    "every 256 frames on this sensor: resume once that run is over"
+                ) from None
             if error.code is Code.FAILED_PRECONDITION:
                 self._lease.hold(None)
                 self._tries.trouble_since = None
@@ -156,10 +171,28 @@ class Stepper:
             return
         self._instance, self._heard_at = granted.instance_id, time.monotonic()
 
+    def _change_lap(self, timeout_s: float) -> bool:
+        """Leave the run id that has had all its stages, if it has. False if it is halted."""
+        lease, run_id = self._lease, self._session.name_of(self._session.stage + 1)[0]
+        if lease.run_id != run_id:
+            self._between_laps = True
+            lease.drop()
+            if self._link.reserve(lease.run_id, timeout_s).halted:  # A release would lift that.
+                self._stop.halt()
+                return False
+            self.release(timeout_s)
+            lease.run_id = run_id
+        return True
+
+    def _as_sent(self, allocation: Allocation) -> Allocation:
+        run_id, number = self._session.name_of(allocation.stage)
+        same = number == allocation.stage
+        return allocation if same else replace(allocation, run_id=run_id, stage=number)
+
     def _try_stage(self, allocation: Allocation) -> None:
         first_try = not self._may_have_fired
         self._may_have_fired = self.may_be_firing = True
-        more = allocation.stage < self._session.summary().stages_planned
+        more = allocation.stage < (self._session.summary().stages_planned or math.inf)
         start = time.perf_counter()
         try:
             returns = self._acquire(allocation, more)
@@ -176,7 +209,7 @@ class Stepper:
 
     def _acquire(self, allocation: Allocation, more: bool) -> Returns:
         try:
-            return self._tries.acquire(allocation, self._session.instance, more=more)
+            return self._tries.acquire(self._as_sent(allocation), self._session.instance, more=more)
         finally:
             if self._link.halted:
                 self._stop.halt()
@@ -197,7 +230,7 @@ class Stepper:
                     "newest copy of the run file, or start a run with a new id"
                 )
         elif error.code is Code.ABORTED:
-            expected = self._stop.aborting or self._inherited
+            expected = self._stop.aborting or self._inherited or self._session.survives_failure
             self.may_be_firing = not expected
             self._record(None, sensor_s, error.details, decide=expected)
             if not expected:
@@ -242,11 +275,11 @@ class Stepper:
             decide=decide and stop is None,
             aborted=stop is not RunState.CANCELLED and (cut_short or self._stop.aborting),
             next_instance=self._instance if self._ahead else None,
-            before_sync=self._tries.open,
+            before_sync=lambda stage, instance: self._tries.open(self._as_sent(stage), instance),
         )
         self._may_have_fired = self._inherited = False
         if returns is None:
-            stage = session.loop.stage
+            stage = session.stage
             log.warning("run %s: stage %d lost its returns: %s", session.run_id, stage, why_lost)
         self._report()
 
