@@ -16,7 +16,6 @@ from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import NO_RETURNS, RunState, Summary, state_words
 from dwellctl.service.driver.run_driver import UNCONFIRMED, RunDriver
-from dwellctl.service.driver.sensor_change import policy_flags
 
 
 def sensor_from(args: argparse.Namespace, address: str) -> SensorClient:
@@ -38,7 +37,7 @@ def drive(
     """Drive a run in this process, write its results, and return the exit status."""
     logging.basicConfig(level=logging.ERROR, format="%(message)s")
     session = open_session()  # Not an argument, so that nobody else keeps the loop in memory.
-    run_file, policy = session.file.path, policy_flags(session)
+    run_file, policy = session.file.path, session.policy_to_name
     with Progress() as progress:
         driver = RunDriver(session, sensor, progress, quick_progress=True)
         with on_stop_signals(driver.interrupt) as caught:
@@ -71,8 +70,17 @@ def drive(
     # Once the folder has its own copy, carry that one on, so that only one file moves ahead.
     latest = folder.run_file if folder.holds(summary.run_id) else run_file
     return conclude(
-        summary, args, folder, [str(latest), "--sensor", sensor.address, *policy], caught
+        summary,
+        args,
+        folder,
+        [str(latest), "--sensor", sensor.address, *policy_flags(policy)],
+        caught,
     )
+
+
+def policy_flags(name: str) -> list[str]:
+    """What `dwellctl resume` needs to be told of a policy, if it has a name to tell."""
+    return ["--policy", name] if name else []
 
 
 def conclude(
@@ -85,6 +93,8 @@ def conclude(
     """Print the outcome, and return the exit status. `where` is what `resume` would need."""
     written = (folder.path / "summary.json").exists()
     status = finish(summary, folder.path if written else None, args.json)
+    # That is how a watch with no end is meant to stop.
+    ended = summary.watch and not summary.stages_planned and caught and not summary.message
     if status:
         sys.stdout.flush()
         stands = f"the run {state_words(summary.state)}"
@@ -93,10 +103,10 @@ def conclude(
             line += f", and {summary.message}"
         if summary.state.resumable and summary.message != NO_RETURNS:
             resume = ["dwellctl", "resume", *where]
-            for name in ("tls_ca", "tls_cert", "tls_key", "stage_timeout"):
-                if (value := getattr(args, name)) is not None:
+            for name in ("tls_ca", "tls_cert", "tls_key", "stage_timeout", "asterix"):
+                if (value := getattr(args, name, None)) is not None:
                     resume += [f"--{name.replace('_', '-')}", str(value)]
             line += f"; to carry on: {command_line(resume)}"
         asked_for = caught or summary.state in (RunState.PAUSED, RunState.CANCELLED)
         say(f"dwellctl: {'' if asked_for else 'error: '}{line}")
-    return 128 + caught[0] if caught and status else status
+    return 0 if ended else 128 + caught[0] if caught and status else status

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dwellctl.cli.dispatch import dispatch
 
 COMMANDS = {
-    "run": "Image a scene through a sensor.",
+    "run": "Image or search a scene through a sensor.",
+    "track": "Watch through a search radar, and hold its moving targets.",
     "serve": "Serve the controller's gRPC API.",
     "runs": "List a controller's runs.",
     "watch": "Follow a run's progress.",

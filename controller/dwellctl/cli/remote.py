@@ -40,6 +40,7 @@ def print_state(summary: Summary, as_json: bool) -> None:
     """Print where a run stands, with a warning if its radar may be firing."""
     warn_of_firing(summary)
     stages = f"{len(summary.stages)} of {summary.stages_planned} stages"
+    stages = f"{summary.frames:,} frames" if summary.watch else stages
     line = f"run {summary.run_id} {state_words(summary.state)}, after {stages}"
     print(json.dumps(summary.to_json(), indent=2, allow_nan=False) if as_json else line)
 

@@ -1,20 +1,24 @@
 """The --out folder: whose it is, and what goes in it."""
 
 import os
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 from dwell_api.errors import DwellError, InputError
 from dwellctl.engine.loop import Loop
 from dwellctl.files.write import write_json
+from dwellctl.geometry.earth import can_place
+from dwellctl.results.geojson import write_tracks
 from dwellctl.results.outputs import OUTPUTS, write_outputs
+from dwellctl.results.tracks import TRACKS_CSV, TRACKS_GEOJSON, TrackTable
 from dwellctl.runs.file.run_file import RUN_FILE, RunFile
 from dwellctl.runs.replay import Difference, Replay
 from dwellctl.runs.result import replayed
 from dwellctl.runs.summary import NO_RETURNS, Summary
+from dwellctl.runs.watch_file import stored_frames
 
 # summary.json comes first: it is removed first and written last, so it marks a whole set.
-RESULTS = ("summary.json", *OUTPUTS, "report.html")
+RESULTS = ("summary.json", *OUTPUTS, TRACKS_CSV, TRACKS_GEOJSON, "report.html")
 
 
 class OutFolder:
@@ -58,10 +62,11 @@ class OutFolder:
         earlier = self._earlier()
         return earlier is not None and earlier.run_id == run_id
 
-    def clear(self) -> None:
+    def clear(self, keep: str = "") -> None:
         """Remove results that no longer match the run file."""
         for name in RESULTS:
-            (self.path / name).unlink(missing_ok=True)
+            if name != keep:
+                (self.path / name).unlink(missing_ok=True)
 
     def check_not_ahead(self, file: RunFile) -> None:
         """Refuse to put an older copy of a run in the place of the folder's own."""
@@ -95,6 +100,9 @@ class OutFolder:
 
     def rebuild(self, file: RunFile, *, verify: bool = False) -> tuple[Summary, list[Difference]]:
         """Fill the folder from a run file alone. A damaged one leaves the folder as it was."""
+        if (summary := file.summary()).watch:
+            self._rebuild_watch(file, summary)
+            return summary, []
         replay = Replay(file, verify=verify)
         loop, summary = replayed(replay, file)
         differences = replay.differences
@@ -103,6 +111,19 @@ class OutFolder:
         del loop, replay
         self.write_report(summary)
         return summary, differences
+
+    def _rebuild_watch(self, file: RunFile, summary: Summary) -> None:
+        file.check()
+        # A table that a reader may be following is added to, and never replaced.
+        kept = summary.frames if self.holds(file.run_id) else 0
+        self.take_run_file(file)
+        self.clear(keep=TRACKS_CSV)
+        with closing(TrackTable(self.path / TRACKS_CSV, kept)) as table:
+            for frame in stored_frames(file, table.next_frame):
+                table.add(frame)
+        if can_place(file.description(), file.settings().site):
+            write_tracks(self.path / TRACKS_GEOJSON, stored_frames(file))
+        self.write_report(summary)
 
     def _earlier(self) -> Summary | None:
         with suppress(DwellError), RunFile.open(self.run_file) as file:
@@ -119,4 +140,4 @@ def write_results(run_file: str | Path, out: str | Path, overwrite: bool = False
 
 
 def _progress(file: RunFile) -> tuple[int, bool]:
-    return len(file.stages()), file.pending() is not None
+    return max((stage.stage for stage in file.stages()), default=0), file.pending() is not None

@@ -104,6 +104,7 @@ class Settings(_message.Message):
     FALSE_ALARM_FIELD_NUMBER: _builtins.int
     KEEP_SIDELOBES_FIELD_NUMBER: _builtins.int
     SITE_FIELD_NUMBER: _builtins.int
+    WATCH_FIELD_NUMBER: _builtins.int
     policy: _builtins.str
     """The policy's name (text)."""
     stages: _builtins.int
@@ -159,6 +160,12 @@ class Settings(_message.Message):
     def site(self) -> _sensor_pb2.Site:
         """Where the radar stands, in place of the sensor's own word (see each field)."""
 
+    @_builtins.property
+    def watch(self) -> Global___Watching:
+        """If present, the run is a watch on a named sensor: each stage is a frame with the whole budget,
+        and gives tracks. PauseRun or CancelRun stops it (see each field).
+        """
+
     def __init__(
         self,
         *,
@@ -185,10 +192,11 @@ class Settings(_message.Message):
         false_alarm: _builtins.float | None = ...,
         keep_sidelobes: _builtins.bool = ...,
         site: _sensor_pb2.Site | None = ...,
+        watch: Global___Watching | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_effort_function", b"_effort_function", "_false_alarm", b"_false_alarm", "_loss", b"_loss", "_min_pulses", b"_min_pulses", "_name", b"_name", "_noise_variance", b"_noise_variance", "_nu", b"_nu", "_policy", b"_policy", "_prior_deviation", b"_prior_deviation", "_prior_mean", b"_prior_mean", "_pulses", b"_pulses", "_schedule", b"_schedule", "_seconds", b"_seconds", "_seed", b"_seed", "_snr_db", b"_snr_db", "_sparsity", b"_sparsity", "_stages", b"_stages", "_until_error", b"_until_error", "effort_function", b"effort_function", "false_alarm", b"false_alarm", "loss", b"loss", "min_pulses", b"min_pulses", "name", b"name", "noise_variance", b"noise_variance", "nu", b"nu", "policy", b"policy", "prior_deviation", b"prior_deviation", "prior_mean", b"prior_mean", "pulses", b"pulses", "schedule", b"schedule", "seconds", b"seconds", "seed", b"seed", "site", b"site", "snr_db", b"snr_db", "sparsity", b"sparsity", "stages", b"stages", "until_error", b"until_error"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_effort_function", b"_effort_function", "_false_alarm", b"_false_alarm", "_loss", b"_loss", "_min_pulses", b"_min_pulses", "_name", b"_name", "_noise_variance", b"_noise_variance", "_nu", b"_nu", "_policy", b"_policy", "_prior_deviation", b"_prior_deviation", "_prior_mean", b"_prior_mean", "_pulses", b"_pulses", "_schedule", b"_schedule", "_seconds", b"_seconds", "_seed", b"_seed", "_snr_db", b"_snr_db", "_sparsity", b"_sparsity", "_stages", b"_stages", "_until_error", b"_until_error", "effort_function", b"effort_function", "false_alarm", b"false_alarm", "loss", b"loss", "min_pulses", b"min_pulses", "name", b"name", "noise_variance", b"noise_variance", "nu", b"nu", "policy", b"policy", "prior_deviation", b"prior_deviation", "prior_mean", b"prior_mean", "pulses", b"pulses", "schedule", b"schedule", "seconds", b"seconds", "seed", b"seed", "site", b"site", "snr_db", b"snr_db", "sparsity", b"sparsity", "stages", b"stages", "until_error", b"until_error", "watch", b"watch"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_effort_function", b"_effort_function", "_false_alarm", b"_false_alarm", "_loss", b"_loss", "_min_pulses", b"_min_pulses", "_name", b"_name", "_noise_variance", b"_noise_variance", "_nu", b"_nu", "_policy", b"_policy", "_prior_deviation", b"_prior_deviation", "_prior_mean", b"_prior_mean", "_pulses", b"_pulses", "_schedule", b"_schedule", "_seconds", b"_seconds", "_seed", b"_seed", "_snr_db", b"_snr_db", "_sparsity", b"_sparsity", "_stages", b"_stages", "_until_error", b"_until_error", "arrays", b"arrays", "effort_function", b"effort_function", "false_alarm", b"false_alarm", "keep_sidelobes", b"keep_sidelobes", "loss", b"loss", "min_pulses", b"min_pulses", "name", b"name", "noise_variance", b"noise_variance", "nu", b"nu", "policy", b"policy", "prior_deviation", b"prior_deviation", "prior_mean", b"prior_mean", "pulses", b"pulses", "schedule", b"schedule", "seconds", b"seconds", "seed", b"seed", "send", b"send", "site", b"site", "snr_db", b"snr_db", "sparsity", b"sparsity", "stages", b"stages", "target_size", b"target_size", "until_error", b"until_error"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_effort_function", b"_effort_function", "_false_alarm", b"_false_alarm", "_loss", b"_loss", "_min_pulses", b"_min_pulses", "_name", b"_name", "_noise_variance", b"_noise_variance", "_nu", b"_nu", "_policy", b"_policy", "_prior_deviation", b"_prior_deviation", "_prior_mean", b"_prior_mean", "_pulses", b"_pulses", "_schedule", b"_schedule", "_seconds", b"_seconds", "_seed", b"_seed", "_snr_db", b"_snr_db", "_sparsity", b"_sparsity", "_stages", b"_stages", "_until_error", b"_until_error", "arrays", b"arrays", "effort_function", b"effort_function", "false_alarm", b"false_alarm", "keep_sidelobes", b"keep_sidelobes", "loss", b"loss", "min_pulses", b"min_pulses", "name", b"name", "noise_variance", b"noise_variance", "nu", b"nu", "policy", b"policy", "prior_deviation", b"prior_deviation", "prior_mean", b"prior_mean", "pulses", b"pulses", "schedule", b"schedule", "seconds", b"seconds", "seed", b"seed", "send", b"send", "site", b"site", "snr_db", b"snr_db", "sparsity", b"sparsity", "stages", b"stages", "target_size", b"target_size", "until_error", b"until_error", "watch", b"watch"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__effort_function: _TypeAlias = _typing.Literal["effort_function"]  # noqa: Y015
     _WhichOneofArgType__effort_function: _TypeAlias = _typing.Literal["_effort_function", b"_effort_function"]  # noqa: Y015
@@ -266,6 +274,85 @@ class Settings(_message.Message):
 Global___Settings: _TypeAlias = Settings  # noqa: Y015
 
 @_typing.final
+class Watching(_message.Message):
+    """What makes a run a watch."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FRAMES_FIELD_NUMBER: _builtins.int
+    MAX_SPEED_MPS_FIELD_NUMBER: _builtins.int
+    frames: _builtins.int
+    """How many frames it has; absent for no end (frames)."""
+    max_speed_mps: _builtins.float
+    """The speed of the fastest target, if known (metres a second)."""
+    def __init__(
+        self,
+        *,
+        frames: _builtins.int | None = ...,
+        max_speed_mps: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_frames", b"_frames", "_max_speed_mps", b"_max_speed_mps", "frames", b"frames", "max_speed_mps", b"max_speed_mps"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_frames", b"_frames", "_max_speed_mps", b"_max_speed_mps", "frames", b"frames", "max_speed_mps", b"max_speed_mps"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__frames: _TypeAlias = _typing.Literal["frames"]  # noqa: Y015
+    _WhichOneofArgType__frames: _TypeAlias = _typing.Literal["_frames", b"_frames"]  # noqa: Y015
+    _WhichOneofReturnType__max_speed_mps: _TypeAlias = _typing.Literal["max_speed_mps"]  # noqa: Y015
+    _WhichOneofArgType__max_speed_mps: _TypeAlias = _typing.Literal["_max_speed_mps", b"_max_speed_mps"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__frames) -> _WhichOneofReturnType__frames | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_speed_mps) -> _WhichOneofReturnType__max_speed_mps | None: ...
+
+Global___Watching: _TypeAlias = Watching  # noqa: Y015
+
+@_typing.final
+class WatchSummary(_message.Message):
+    """A watch so far."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FRAMES_FIELD_NUMBER: _builtins.int
+    FRAMES_LOST_FIELD_NUMBER: _builtins.int
+    PULSES_FIELD_NUMBER: _builtins.int
+    PULSES_LOST_FIELD_NUMBER: _builtins.int
+    TRACKS_FIELD_NUMBER: _builtins.int
+    FIRING_S_FIELD_NUMBER: _builtins.int
+    IDLE_S_FIELD_NUMBER: _builtins.int
+    frames: _builtins.int
+    """How many are finished (frames)."""
+    frames_lost: _builtins.int
+    """How many of those gave no returns (frames)."""
+    pulses: _builtins.int
+    """What they spent; a lost frame counts in full (pulses)."""
+    pulses_lost: _builtins.int
+    """What the lost ones did (pulses)."""
+    tracks: _builtins.int
+    """How many there have been, which is the highest id (tracks)."""
+    firing_s: _builtins.float
+    """The time that the sensor spent on the frames (seconds)."""
+    idle_s: _builtins.float
+    """The time that it waited between them, stops left out (seconds)."""
+    def __init__(
+        self,
+        *,
+        frames: _builtins.int = ...,
+        frames_lost: _builtins.int = ...,
+        pulses: _builtins.int = ...,
+        pulses_lost: _builtins.int = ...,
+        tracks: _builtins.int = ...,
+        firing_s: _builtins.float = ...,
+        idle_s: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["firing_s", b"firing_s", "frames", b"frames", "frames_lost", b"frames_lost", "idle_s", b"idle_s", "pulses", b"pulses", "pulses_lost", b"pulses_lost", "tracks", b"tracks"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___WatchSummary: _TypeAlias = WatchSummary  # noqa: Y015
+
+@_typing.final
 class Stage(_message.Message):
     """One finished stage."""
 
@@ -336,6 +423,7 @@ class Run(_message.Message):
     SWEEP_S_FIELD_NUMBER: _builtins.int
     SECONDS_FIELD_NUMBER: _builtins.int
     UNITS_FIELD_NUMBER: _builtins.int
+    WATCH_FIELD_NUMBER: _builtins.int
     run_id: _builtins.str
     """The run's id (text)."""
     name: _builtins.str
@@ -392,6 +480,12 @@ class Run(_message.Message):
     def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What is good to know, and needs no action (text)."""
 
+    @_builtins.property
+    def watch(self) -> Global___WatchSummary:
+        """Present if it is a watch. Then it lists no `stages`, `budget` is a frame's, and
+        `stages_planned` are its frames, or 0 if it has no end (see each field).
+        """
+
     def __init__(
         self,
         *,
@@ -418,10 +512,11 @@ class Run(_message.Message):
         sweep_s: _builtins.float = ...,
         seconds: _builtins.float | None = ...,
         units: _builtins.str = ...,
+        watch: Global___WatchSummary | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_errors_trusted", b"_errors_trusted", "_pulse_rate_hz", b"_pulse_rate_hz", "_seconds", b"_seconds", "_unobserved_fraction", b"_unobserved_fraction", "errors_trusted", b"errors_trusted", "pulse_rate_hz", b"pulse_rate_hz", "seconds", b"seconds", "unobserved_fraction", b"unobserved_fraction"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_errors_trusted", b"_errors_trusted", "_pulse_rate_hz", b"_pulse_rate_hz", "_seconds", b"_seconds", "_unobserved_fraction", b"_unobserved_fraction", "errors_trusted", b"errors_trusted", "pulse_rate_hz", b"pulse_rate_hz", "seconds", b"seconds", "unobserved_fraction", b"unobserved_fraction", "watch", b"watch"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_errors_trusted", b"_errors_trusted", "_pulse_rate_hz", b"_pulse_rate_hz", "_seconds", b"_seconds", "_unobserved_fraction", b"_unobserved_fraction", "budget", b"budget", "continuous_effort", b"continuous_effort", "created", b"created", "errors_trusted", b"errors_trusted", "message", b"message", "name", b"name", "notes", b"notes", "pausing", b"pausing", "policy", b"policy", "pulse_rate_hz", b"pulse_rate_hz", "run_id", b"run_id", "seconds", b"seconds", "send", b"send", "sensor", b"sensor", "shape", b"shape", "stages", b"stages", "stages_planned", b"stages_planned", "state", b"state", "stopped_early", b"stopped_early", "sweep_s", b"sweep_s", "units", b"units", "unobserved_fraction", b"unobserved_fraction", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_errors_trusted", b"_errors_trusted", "_pulse_rate_hz", b"_pulse_rate_hz", "_seconds", b"_seconds", "_unobserved_fraction", b"_unobserved_fraction", "budget", b"budget", "continuous_effort", b"continuous_effort", "created", b"created", "errors_trusted", b"errors_trusted", "message", b"message", "name", b"name", "notes", b"notes", "pausing", b"pausing", "policy", b"policy", "pulse_rate_hz", b"pulse_rate_hz", "run_id", b"run_id", "seconds", b"seconds", "send", b"send", "sensor", b"sensor", "shape", b"shape", "stages", b"stages", "stages_planned", b"stages_planned", "state", b"state", "stopped_early", b"stopped_early", "sweep_s", b"sweep_s", "units", b"units", "unobserved_fraction", b"unobserved_fraction", "warnings", b"warnings", "watch", b"watch"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__errors_trusted: _TypeAlias = _typing.Literal["errors_trusted"]  # noqa: Y015
     _WhichOneofArgType__errors_trusted: _TypeAlias = _typing.Literal["_errors_trusted", b"_errors_trusted"]  # noqa: Y015
@@ -783,6 +878,215 @@ class WatchRunResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___WatchRunResponse: _TypeAlias = WatchRunResponse  # noqa: Y015
+
+@_typing.final
+class StreamFramesRequest(_message.Message):
+    """Asks for a watch's frames."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RUN_ID_FIELD_NUMBER: _builtins.int
+    FIRST_FRAME_FIELD_NUMBER: _builtins.int
+    run_id: _builtins.str
+    """The run's id (text)."""
+    first_frame: _builtins.int
+    """The index of the first that is wanted (no unit)."""
+    def __init__(
+        self,
+        *,
+        run_id: _builtins.str = ...,
+        first_frame: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["first_frame", b"first_frame", "run_id", b"run_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StreamFramesRequest: _TypeAlias = StreamFramesRequest  # noqa: Y015
+
+@_typing.final
+class StreamFramesResponse(_message.Message):
+    """News of a watch."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RUN_FIELD_NUMBER: _builtins.int
+    FRAME_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def run(self) -> Global___Run:
+        """The run as it stands (see each field)."""
+
+    @_builtins.property
+    def frame(self) -> Global___Frame:
+        """The next frame; absent if only the run has changed (see each field)."""
+
+    def __init__(
+        self,
+        *,
+        run: Global___Run | None = ...,
+        frame: Global___Frame | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["frame", b"frame", "run", b"run"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["frame", b"frame", "run", b"run"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StreamFramesResponse: _TypeAlias = StreamFramesResponse  # noqa: Y015
+
+@_typing.final
+class Frame(_message.Message):
+    """One stage of a watch, and the tracks after it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    INDEX_FIELD_NUMBER: _builtins.int
+    TIME_S_FIELD_NUMBER: _builtins.int
+    UTC_S_FIELD_NUMBER: _builtins.int
+    TRACKS_FIELD_NUMBER: _builtins.int
+    LOST_FIELD_NUMBER: _builtins.int
+    SKIPPED_FIELD_NUMBER: _builtins.int
+    index: _builtins.int
+    """Its number, from 0 (no unit)."""
+    time_s: _builtins.float
+    """When it ended: on the sensor's clock if that gives times, else as `utc_s` (seconds)."""
+    utc_s: _builtins.float
+    """The same moment; it rises from frame to frame (seconds since 1970 UTC)."""
+    lost: _builtins.bool
+    """Set if its returns never came, so that the tracks have only coasted (flag)."""
+    skipped: _builtins.int
+    """How many just before it were not sent to this reader (frames)."""
+    @_builtins.property
+    def tracks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Track]:
+        """The targets that are held, by id (see each field)."""
+
+    def __init__(
+        self,
+        *,
+        index: _builtins.int = ...,
+        time_s: _builtins.float = ...,
+        utc_s: _builtins.float = ...,
+        tracks: _abc.Iterable[Global___Track] | None = ...,
+        lost: _builtins.bool = ...,
+        skipped: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["index", b"index", "lost", b"lost", "skipped", b"skipped", "time_s", b"time_s", "tracks", b"tracks", "utc_s", b"utc_s"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Frame: _TypeAlias = Frame  # noqa: Y015
+
+@_typing.final
+class Track(_message.Message):
+    """One target, at the end of one frame. What the sensor's axes can't tell is absent."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    ROW_FIELD_NUMBER: _builtins.int
+    COLUMN_FIELD_NUMBER: _builtins.int
+    SNR_DB_FIELD_NUMBER: _builtins.int
+    PROBABILITY_FIELD_NUMBER: _builtins.int
+    RANGE_M_FIELD_NUMBER: _builtins.int
+    AZIMUTH_DEG_FIELD_NUMBER: _builtins.int
+    ELEVATION_DEG_FIELD_NUMBER: _builtins.int
+    VELOCITY_MPS_FIELD_NUMBER: _builtins.int
+    SPEED_MPS_FIELD_NUMBER: _builtins.int
+    COURSE_DEG_FIELD_NUMBER: _builtins.int
+    LATITUDE_DEG_FIELD_NUMBER: _builtins.int
+    LONGITUDE_DEG_FIELD_NUMBER: _builtins.int
+    BEARING_DEG_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    """Its number, from 1. No other target of the watch ever has it (no unit)."""
+    row: _builtins.float
+    """Its row, counted as a detection's is (cells)."""
+    column: _builtins.float
+    """Its column, likewise (cells)."""
+    snr_db: _builtins.float
+    """Its power over that of its surroundings, for one look (dB)."""
+    probability: _builtins.float
+    """The chance that it is there (a fraction of 1)."""
+    range_m: _builtins.float
+    """Its range (metres)."""
+    azimuth_deg: _builtins.float
+    """Its azimuth, counted as the axis counts (degrees)."""
+    elevation_deg: _builtins.float
+    """Its elevation (degrees)."""
+    velocity_mps: _builtins.float
+    """Its range rate; positive is away (metres a second)."""
+    speed_mps: _builtins.float
+    """Its speed over the ground (metres a second)."""
+    course_deg: _builtins.float
+    """Which way it goes, clockwise from azimuth 0; with a site, from true north (degrees)."""
+    latitude_deg: _builtins.float
+    """With a site, its latitude on WGS 84 (degrees)."""
+    longitude_deg: _builtins.float
+    """Its longitude, likewise (degrees)."""
+    bearing_deg: _builtins.float
+    """Its true bearing from the site (degrees)."""
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        row: _builtins.float = ...,
+        column: _builtins.float = ...,
+        snr_db: _builtins.float = ...,
+        probability: _builtins.float = ...,
+        range_m: _builtins.float | None = ...,
+        azimuth_deg: _builtins.float | None = ...,
+        elevation_deg: _builtins.float | None = ...,
+        velocity_mps: _builtins.float | None = ...,
+        speed_mps: _builtins.float | None = ...,
+        course_deg: _builtins.float | None = ...,
+        latitude_deg: _builtins.float | None = ...,
+        longitude_deg: _builtins.float | None = ...,
+        bearing_deg: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_azimuth_deg", b"_azimuth_deg", "_bearing_deg", b"_bearing_deg", "_course_deg", b"_course_deg", "_elevation_deg", b"_elevation_deg", "_latitude_deg", b"_latitude_deg", "_longitude_deg", b"_longitude_deg", "_range_m", b"_range_m", "_speed_mps", b"_speed_mps", "_velocity_mps", b"_velocity_mps", "azimuth_deg", b"azimuth_deg", "bearing_deg", b"bearing_deg", "course_deg", b"course_deg", "elevation_deg", b"elevation_deg", "latitude_deg", b"latitude_deg", "longitude_deg", b"longitude_deg", "range_m", b"range_m", "speed_mps", b"speed_mps", "velocity_mps", b"velocity_mps"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_azimuth_deg", b"_azimuth_deg", "_bearing_deg", b"_bearing_deg", "_course_deg", b"_course_deg", "_elevation_deg", b"_elevation_deg", "_latitude_deg", b"_latitude_deg", "_longitude_deg", b"_longitude_deg", "_range_m", b"_range_m", "_speed_mps", b"_speed_mps", "_velocity_mps", b"_velocity_mps", "azimuth_deg", b"azimuth_deg", "bearing_deg", b"bearing_deg", "column", b"column", "course_deg", b"course_deg", "elevation_deg", b"elevation_deg", "id", b"id", "latitude_deg", b"latitude_deg", "longitude_deg", b"longitude_deg", "probability", b"probability", "range_m", b"range_m", "row", b"row", "snr_db", b"snr_db", "speed_mps", b"speed_mps", "velocity_mps", b"velocity_mps"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__azimuth_deg: _TypeAlias = _typing.Literal["azimuth_deg"]  # noqa: Y015
+    _WhichOneofArgType__azimuth_deg: _TypeAlias = _typing.Literal["_azimuth_deg", b"_azimuth_deg"]  # noqa: Y015
+    _WhichOneofReturnType__bearing_deg: _TypeAlias = _typing.Literal["bearing_deg"]  # noqa: Y015
+    _WhichOneofArgType__bearing_deg: _TypeAlias = _typing.Literal["_bearing_deg", b"_bearing_deg"]  # noqa: Y015
+    _WhichOneofReturnType__course_deg: _TypeAlias = _typing.Literal["course_deg"]  # noqa: Y015
+    _WhichOneofArgType__course_deg: _TypeAlias = _typing.Literal["_course_deg", b"_course_deg"]  # noqa: Y015
+    _WhichOneofReturnType__elevation_deg: _TypeAlias = _typing.Literal["elevation_deg"]  # noqa: Y015
+    _WhichOneofArgType__elevation_deg: _TypeAlias = _typing.Literal["_elevation_deg", b"_elevation_deg"]  # noqa: Y015
+    _WhichOneofReturnType__latitude_deg: _TypeAlias = _typing.Literal["latitude_deg"]  # noqa: Y015
+    _WhichOneofArgType__latitude_deg: _TypeAlias = _typing.Literal["_latitude_deg", b"_latitude_deg"]  # noqa: Y015
+    _WhichOneofReturnType__longitude_deg: _TypeAlias = _typing.Literal["longitude_deg"]  # noqa: Y015
+    _WhichOneofArgType__longitude_deg: _TypeAlias = _typing.Literal["_longitude_deg", b"_longitude_deg"]  # noqa: Y015
+    _WhichOneofReturnType__range_m: _TypeAlias = _typing.Literal["range_m"]  # noqa: Y015
+    _WhichOneofArgType__range_m: _TypeAlias = _typing.Literal["_range_m", b"_range_m"]  # noqa: Y015
+    _WhichOneofReturnType__speed_mps: _TypeAlias = _typing.Literal["speed_mps"]  # noqa: Y015
+    _WhichOneofArgType__speed_mps: _TypeAlias = _typing.Literal["_speed_mps", b"_speed_mps"]  # noqa: Y015
+    _WhichOneofReturnType__velocity_mps: _TypeAlias = _typing.Literal["velocity_mps"]  # noqa: Y015
+    _WhichOneofArgType__velocity_mps: _TypeAlias = _typing.Literal["_velocity_mps", b"_velocity_mps"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__azimuth_deg) -> _WhichOneofReturnType__azimuth_deg | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__bearing_deg) -> _WhichOneofReturnType__bearing_deg | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__course_deg) -> _WhichOneofReturnType__course_deg | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__elevation_deg) -> _WhichOneofReturnType__elevation_deg | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__latitude_deg) -> _WhichOneofReturnType__latitude_deg | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__longitude_deg) -> _WhichOneofReturnType__longitude_deg | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__range_m) -> _WhichOneofReturnType__range_m | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__speed_mps) -> _WhichOneofReturnType__speed_mps | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__velocity_mps) -> _WhichOneofReturnType__velocity_mps | None: ...
+
+Global___Track: _TypeAlias = Track  # noqa: Y015
 
 @_typing.final
 class PauseRunRequest(_message.Message):
@@ -1183,21 +1487,25 @@ class FetchRunFileRequest(_message.Message):
 
     RUN_ID_FIELD_NUMBER: _builtins.int
     READS_FORMAT_FIELD_NUMBER: _builtins.int
+    LAST_FRAMES_FIELD_NUMBER: _builtins.int
     run_id: _builtins.str
     """The run's id (text)."""
     reads_format: _builtins.int
     """The newest format of run file that the client reads; 0 means 1. A newer file is sent in this
     format, without what that can't hold (no unit).
     """
+    last_frames: _builtins.int
+    """If above 0, a watch's file is cut down to so many of its latest frames (frames)."""
     def __init__(
         self,
         *,
         run_id: _builtins.str = ...,
         reads_format: _builtins.int = ...,
+        last_frames: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["reads_format", b"reads_format", "run_id", b"run_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["last_frames", b"last_frames", "reads_format", b"reads_format", "run_id", b"run_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -67,6 +67,11 @@ class ControllerServiceStub:
                 request_serializer=dwell__api_dot_v1_dot_controller__pb2.WatchRunRequest.SerializeToString,
                 response_deserializer=dwell__api_dot_v1_dot_controller__pb2.WatchRunResponse.FromString,
                 _registered_method=True)
+        self.StreamFrames = channel.unary_stream(
+                '/dwell_api.v1.ControllerService/StreamFrames',
+                request_serializer=dwell__api_dot_v1_dot_controller__pb2.StreamFramesRequest.SerializeToString,
+                response_deserializer=dwell__api_dot_v1_dot_controller__pb2.StreamFramesResponse.FromString,
+                _registered_method=True)
         self.PauseRun = channel.unary_unary(
                 '/dwell_api.v1.ControllerService/PauseRun',
                 request_serializer=dwell__api_dot_v1_dot_controller__pb2.PauseRunRequest.SerializeToString,
@@ -160,6 +165,16 @@ class ControllerServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def StreamFrames(self, request, context):
+        """Sends a watch's frames as they come, and the run at each change, until it is neither queued nor
+        running. A reader that falls more than 32 frames behind skips to the last 32, and is told so.
+
+        FAILED_PRECONDITION: the run is no watch.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def PauseRun(self, request, context):
         """Asks a run to stop after its current stage, and answers without waiting for that stage.
         A run that has stopped is left as it is.
@@ -193,6 +208,8 @@ class ControllerServiceServicer:
 
     def FetchResult(self, request, context):
         """Sends the image and its companions, from the stages finished so far, in any state.
+
+        FAILED_PRECONDITION: the run is a watch, which has frames and no image.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -265,6 +282,11 @@ def add_ControllerServiceServicer_to_server(servicer, server):
                     servicer.WatchRun,
                     request_deserializer=dwell__api_dot_v1_dot_controller__pb2.WatchRunRequest.FromString,
                     response_serializer=dwell__api_dot_v1_dot_controller__pb2.WatchRunResponse.SerializeToString,
+            ),
+            'StreamFrames': grpc.unary_stream_rpc_method_handler(
+                    servicer.StreamFrames,
+                    request_deserializer=dwell__api_dot_v1_dot_controller__pb2.StreamFramesRequest.FromString,
+                    response_serializer=dwell__api_dot_v1_dot_controller__pb2.StreamFramesResponse.SerializeToString,
             ),
             'PauseRun': grpc.unary_unary_rpc_method_handler(
                     servicer.PauseRun,
@@ -450,6 +472,33 @@ class ControllerService:
             '/dwell_api.v1.ControllerService/WatchRun',
             dwell__api_dot_v1_dot_controller__pb2.WatchRunRequest.SerializeToString,
             dwell__api_dot_v1_dot_controller__pb2.WatchRunResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def StreamFrames(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/dwell_api.v1.ControllerService/StreamFrames',
+            dwell__api_dot_v1_dot_controller__pb2.StreamFramesRequest.SerializeToString,
+            dwell__api_dot_v1_dot_controller__pb2.StreamFramesResponse.FromString,
             options,
             channel_credentials,
             insecure,

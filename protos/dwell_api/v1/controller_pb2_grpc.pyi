@@ -58,6 +58,12 @@ class ControllerServiceStub:
     """Sends the run as it stands, and again at each change, until it is neither queued nor running.
     A slow reader skips to the newest message, which always lists every finished stage.
     """
+    StreamFrames: _grpc.UnaryStreamMultiCallable[_controller_pb2.StreamFramesRequest, _controller_pb2.StreamFramesResponse]
+    """Sends a watch's frames as they come, and the run at each change, until it is neither queued nor
+    running. A reader that falls more than 32 frames behind skips to the last 32, and is told so.
+
+    FAILED_PRECONDITION: the run is no watch.
+    """
     PauseRun: _grpc.UnaryUnaryMultiCallable[_controller_pb2.PauseRunRequest, _controller_pb2.PauseRunResponse]
     """Asks a run to stop after its current stage, and answers without waiting for that stage.
     A run that has stopped is left as it is.
@@ -78,7 +84,10 @@ class ControllerServiceStub:
     FAILED_PRECONDITION: another process is driving the run's file.
     """
     FetchResult: _grpc.UnaryStreamMultiCallable[_controller_pb2.FetchResultRequest, _controller_pb2.FetchResultResponse]
-    """Sends the image and its companions, from the stages finished so far, in any state."""
+    """Sends the image and its companions, from the stages finished so far, in any state.
+
+    FAILED_PRECONDITION: the run is a watch, which has frames and no image.
+    """
     FetchRunFile: _grpc.UnaryStreamMultiCallable[_controller_pb2.FetchRunFileRequest, _controller_pb2.FetchRunFileResponse]
     """Sends a snapshot of the run file, a SQLite database, in any state."""
     AskStage: _grpc.UnaryStreamMultiCallable[_controller_pb2.AskStageRequest, _controller_pb2.AskStageResponse]
@@ -133,6 +142,12 @@ class ControllerServiceAsyncStub(ControllerServiceStub):
     """Sends the run as it stands, and again at each change, until it is neither queued nor running.
     A slow reader skips to the newest message, which always lists every finished stage.
     """
+    StreamFrames: _aio.UnaryStreamMultiCallable[_controller_pb2.StreamFramesRequest, _controller_pb2.StreamFramesResponse]  # type: ignore[assignment]
+    """Sends a watch's frames as they come, and the run at each change, until it is neither queued nor
+    running. A reader that falls more than 32 frames behind skips to the last 32, and is told so.
+
+    FAILED_PRECONDITION: the run is no watch.
+    """
     PauseRun: _aio.UnaryUnaryMultiCallable[_controller_pb2.PauseRunRequest, _controller_pb2.PauseRunResponse]  # type: ignore[assignment]
     """Asks a run to stop after its current stage, and answers without waiting for that stage.
     A run that has stopped is left as it is.
@@ -153,7 +168,10 @@ class ControllerServiceAsyncStub(ControllerServiceStub):
     FAILED_PRECONDITION: another process is driving the run's file.
     """
     FetchResult: _aio.UnaryStreamMultiCallable[_controller_pb2.FetchResultRequest, _controller_pb2.FetchResultResponse]  # type: ignore[assignment]
-    """Sends the image and its companions, from the stages finished so far, in any state."""
+    """Sends the image and its companions, from the stages finished so far, in any state.
+
+    FAILED_PRECONDITION: the run is a watch, which has frames and no image.
+    """
     FetchRunFile: _aio.UnaryStreamMultiCallable[_controller_pb2.FetchRunFileRequest, _controller_pb2.FetchRunFileResponse]  # type: ignore[assignment]
     """Sends a snapshot of the run file, a SQLite database, in any state."""
     AskStage: _aio.UnaryStreamMultiCallable[_controller_pb2.AskStageRequest, _controller_pb2.AskStageResponse]  # type: ignore[assignment]
@@ -237,6 +255,18 @@ class ControllerServiceServicer(metaclass=_abc_1.ABCMeta):
         """
 
     @_abc_1.abstractmethod
+    def StreamFrames(
+        self,
+        request: _controller_pb2.StreamFramesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_controller_pb2.StreamFramesResponse], _abc.AsyncIterator[_controller_pb2.StreamFramesResponse]]:
+        """Sends a watch's frames as they come, and the run at each change, until it is neither queued nor
+        running. A reader that falls more than 32 frames behind skips to the last 32, and is told so.
+
+        FAILED_PRECONDITION: the run is no watch.
+        """
+
+    @_abc_1.abstractmethod
     def PauseRun(
         self,
         request: _controller_pb2.PauseRunRequest,
@@ -279,7 +309,10 @@ class ControllerServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _controller_pb2.FetchResultRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_controller_pb2.FetchResultResponse], _abc.AsyncIterator[_controller_pb2.FetchResultResponse]]:
-        """Sends the image and its companions, from the stages finished so far, in any state."""
+        """Sends the image and its companions, from the stages finished so far, in any state.
+
+        FAILED_PRECONDITION: the run is a watch, which has frames and no image.
+        """
 
     @_abc_1.abstractmethod
     def FetchRunFile(

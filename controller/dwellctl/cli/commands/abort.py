@@ -57,9 +57,10 @@ def _run_id(given: str) -> str:
     if not Path(given).exists():
         return given
     from dwellctl.runs.file.run_file import RunFile
+    from dwellctl.runs.watch_file import present_run_id
 
     with RunFile.open(given) as file:
-        return file.run_id
+        return present_run_id(file)
 
 
 def _abort_any(sensor: SensorClient, stub: SensorServiceStub) -> str:

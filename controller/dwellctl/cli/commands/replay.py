@@ -31,6 +31,10 @@ def run(args: argparse.Namespace) -> int:
     if args.out is None and not args.verify:
         raise UsageError("say what to do with the run: give --out DIR, --verify or both")
     with RunFile.open(args.run_file) as file:
+        if args.verify and file.summary().watch:
+            raise UsageError(
+                "a watch keeps too few frames to decide them again: leave out --verify"
+            )
         if args.out is None:
             replay = Replay(file, verify=True)
             summary, differences = replayed(replay, file)[1], replay.differences

@@ -12,15 +12,7 @@ from dwellctl.cli import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add this command's flags."""
-    parser.add_argument(
-        "--sensor",
-        required=True,
-        metavar="ADDR",
-        help="the sensor's HOST:PORT, or with --controller its name there",
-    )
-    parser.add_argument(
-        "--controller", metavar="ADDR", help="run on this served controller, not in this process"
-    )
+    add_sensor(parser)
     parser.add_argument(
         "--follow",
         type=Path,
@@ -33,6 +25,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_tls_arguments(parser, peer="the sensor or controller")
 
 
+def add_sensor(parser: argparse.ArgumentParser) -> None:
+    """Add --sensor and --controller."""
+    parser.add_argument(
+        "--sensor",
+        required=True,
+        metavar="ADDR",
+        help="the sensor's HOST:PORT, or with --controller its name there",
+    )
+    parser.add_argument(
+        "--controller", metavar="ADDR", help="run on this served controller, not in this process"
+    )
+
+
 def run(args: argparse.Namespace) -> int:
     """Run the command."""
     from dwellctl.cli.drive import drive, sensor_from
@@ -41,7 +46,6 @@ def run(args: argparse.Namespace) -> int:
     from dwellctl.runs.memory import keep_one_heap
     from dwellctl.runs.replay import settings_to_follow
     from dwellctl.runs.session import Session
-    from dwellctl.runs.summary import new_run_id
 
     settings = options.settings_from(args)
     if args.follow is not None:
@@ -52,15 +56,9 @@ def run(args: argparse.Namespace) -> int:
     folder = OutFolder(args.out, args.overwrite)
     folder.check()
     if args.controller is not None:
-        from dwellctl.cli.drive_remote import follow
-        from dwellctl.cli.remote import connect
+        from dwellctl.cli.drive_remote import start_there
 
-        options.refuse_sensor_timing(args)
-        run_id = new_run_id()
-        with connect(args) as client:
-            return follow(
-                client, run_id, lambda: client.start(args.sensor, settings, run_id=run_id), args
-            )
+        return start_there(settings, args)
 
     keep_one_heap()
     sensor = sensor_from(args, args.sensor)

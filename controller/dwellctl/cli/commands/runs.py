@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
 def _row(run: Summary) -> tuple[str, ...]:
     cells = (
         *(run.run_id, run.state if run.shape else "damaged", run.sensor, run.policy),
-        f"{len(run.stages)}/{run.stages_planned}",
+        f"{run.frames}/{run.stages_planned or '-'}",
         f"{run.pulses_total:,.0f}" if run.radar else f"{run.pulses_total:,.6g}",
         time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(run.created)),
         run.name,

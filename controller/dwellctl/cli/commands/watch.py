@@ -2,7 +2,7 @@
 
 import argparse
 
-from dwellctl.cli.progress import Progress, finish, say
+from dwellctl.cli.progress import finish, say
 from dwellctl.cli.remote import add_run, connect
 
 
@@ -14,9 +14,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the command."""
-    with connect(args) as client, Progress() as progress:
-        for summary in client.watch(args.run):
-            progress(summary)
+    from dwellctl.cli.drive_remote import show
+
+    with connect(args) as client:
+        summary = show(client, client.get(args.run))
     if summary.message:
         say(summary.message)
     return finish(summary, None, args.json)

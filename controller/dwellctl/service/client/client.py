@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import grpc
 
@@ -19,8 +19,9 @@ from dwell_api.v1 import controller_pb2 as pb
 from dwellctl.files.atomic import SQLITE_COMPANIONS, atomic_file
 from dwellctl.runs.file.formats import FORMAT_VERSION
 from dwellctl.runs.summary import Summary, new_run_id
-from dwellctl.service.messages.run import KIND_NAMES, decode_run
-from dwellctl.settings import Settings
+from dwellctl.service.messages.run import KIND_NAMES, decode_frame, decode_run
+from dwellctl.settings import Settings, Watching
+from dwellctl.tracking.frame import Frame
 
 if TYPE_CHECKING:
     from dwellctl.results.result import Result
@@ -107,12 +108,33 @@ class Client:
         With a `run_id`, repeating the call gives the same run. Without, the id is random.
         """
         given = vars(settings or Settings())
+        given = given | {"watch": given["watch"] and vars(given["watch"])}
         if not isinstance(given["policy"], str):
             raise InputError(
                 "a served controller takes a policy by name: install yours there as an entry "
                 "point, or give it to 'dwellctl serve --policy'"
             )
         return decode_run(self._link.start(run_id or new_run_id(), sensor, given))
+
+    def track(
+        self,
+        sensor: str,
+        settings: Settings | None = None,
+        frames: int | None = None,
+        max_speed_mps: float | None = None,
+        *,
+        run_id: str = "",
+    ) -> Summary:
+        """Queue a watch on a named sensor, as `dwellctl.track` would run it. `pause` stops it."""
+        watching = Watching(frames=frames, max_speed_mps=max_speed_mps)
+        return self.start(sensor, replace(settings or Settings(), watch=watching), run_id=run_id)
+
+    def frames(self, run_id: str, first: int = 0) -> Iterator[Frame]:
+        """Yield a watch's frames from index `first` on, until it is neither queued nor running.
+
+        A slow reader holds up nothing: it misses frames, and the next one has them as `skipped`.
+        """
+        return (frame for _, frame in self._news(run_id, first) if frame)
 
     def get(self, run_id: str) -> Summary:
         """A run as it stands."""
@@ -138,19 +160,32 @@ class Client:
         A slow reader skips to the newest summary, which always lists every finished stage.
         """
         last = None
-        while last is None or last.state.active:
+        for summary, _ in self._follow(self._stub.WatchRun, pb.WatchRunRequest, {"run_id": run_id}):
+            if summary != last:
+                yield (last := summary)
+
+    def _news(self, run_id: str, first: int) -> Iterator[tuple[Summary, Frame | None]]:
+        request: dict[str, Any] = {"run_id": run_id, "first_frame": first}
+        for summary, news in self._follow(self._stub.StreamFrames, pb.StreamFramesRequest, request):
+            if frame := decode_frame(news.frame) if news.HasField("frame") else None:
+                request["first_frame"] = frame.index + 1
+            yield summary, frame
+
+    def _follow(
+        self, method: Any, kind: Any, request: dict[str, Any]
+    ) -> Iterator[tuple[Summary, Any]]:
+        """Each message of a stream that ends with the run, and the run in it."""
+        while True:
             # A call that is renewed at its deadline tells a quiet run from a frozen controller.
-            heard = False
+            summary = None
             try:
-                with self._link.stream(
-                    self._stub.WatchRun, pb.WatchRunRequest, self._link.timeout_s, run_id=run_id
-                ) as messages:
+                with self._link.stream(method, kind, self._link.timeout_s, **request) as messages:
                     for message in messages:
-                        heard = True
-                        if (summary := decode_run(message.run)) != last:
-                            yield (last := summary)
+                        yield (summary := decode_run(message.run)), message
+                if summary and not summary.state.active:
+                    return
             except ControllerError as error:
-                if not heard or error.code != grpc.StatusCode.DEADLINE_EXCEEDED:
+                if summary is None or error.code != grpc.StatusCode.DEADLINE_EXCEEDED:
                     raise
 
     def wait(self, run_id: str) -> Summary:
@@ -192,8 +227,11 @@ class Client:
         ) as messages:
             return saved_from(decode_result(messages), partial(_download, *self._where, run_id))
 
-    def download(self, run_id: str, path: str | os.PathLike[str]) -> None:
-        """Save a snapshot of a run's file as `path`, whole or not at all."""
+    def download(self, run_id: str, path: str | os.PathLike[str], *, last_frames: int = 0) -> None:
+        """Save a snapshot of a run's file as `path`, whole or not at all.
+
+        With `last_frames`, a watch's is cut down to so many of its latest frames.
+        """
         with (
             atomic_file(Path(path), SQLITE_COMPANIONS) as file,
             self._link.stream(
@@ -201,6 +239,7 @@ class Client:
                 pb.FetchRunFileRequest,
                 run_id=run_id,
                 reads_format=FORMAT_VERSION,
+                last_frames=last_frames,
             ) as messages,
         ):
             file.writelines(message.data for message in messages)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, fields
-from typing import cast
+from typing import Any, cast
 
 from google.protobuf.unknown_fields import UnknownFieldSet
 
@@ -13,8 +13,9 @@ from dwell_api.controller_link import SETTINGS_ARRAYS
 from dwell_api.errors import InputError
 from dwell_api.model import Kind
 from dwell_api.v1 import controller_pb2 as pb
-from dwellctl.runs.summary import RunState, StageSummary, Summary
-from dwellctl.settings import Settings
+from dwellctl.runs.summary import RunState, StageSummary, Summary, WatchSummary
+from dwellctl.settings import Settings, Watching
+from dwellctl.tracking.frame import Frame, Track
 
 #: What a summary has for the sensor's name if the sensor dials in.
 DIAL_IN = "dial-in"
@@ -47,6 +48,8 @@ def decode_settings(message: pb.Settings, arrays: Mapping[str, Array]) -> Settin
     if message.target_size:
         given["target_size"] = tuple(message.target_size[:3])
     given.update(arrays, site=wire.site_of(message))
+    if message.HasField("watch"):
+        given["watch"] = Watching(**set_fields(message.watch))
     return Settings(**given)
 
 
@@ -61,6 +64,7 @@ def encode_run(summary: Summary) -> pb.Run:
         stages=[pb.Stage(**asdict(stage)) for stage in summary.stages],
         warnings=summary.warnings,
         notes=summary.notes,
+        watch=pb.WatchSummary(**vars(summary.watch)) if summary.watch else None,
         **{name: getattr(summary, name) for name in (*_AS_THEY_ARE, *_OPTIONAL)},
     )
 
@@ -89,5 +93,25 @@ def decode_run(run: pb.Run) -> Summary:
         stages=tuple(stages),
         warnings=tuple(run.warnings),
         notes=tuple(run.notes),
+        watch=WatchSummary(**set_fields(run.watch)) if run.HasField("watch") else None,
         **{name: getattr(run, name) for name in (*_AS_THEY_ARE, *sent)},
     )
+
+
+def encode_frame(frame: Frame) -> pb.Frame:
+    """A frame as a message."""
+    values = dict(vars(frame))
+    return pb.Frame(tracks=[pb.Track(**vars(each)) for each in values.pop("tracks")], **values)
+
+
+def decode_frame(message: pb.Frame) -> Frame:
+    """The frame that a message holds."""
+    values = set_fields(message)
+    return Frame(tracks=tuple(Track(**set_fields(each)) for each in values.pop("tracks")), **values)
+
+
+def set_fields(message: Any) -> dict[str, Any]:
+    """A message's fields by name, without the optional ones that are absent."""
+    known = message.DESCRIPTOR.fields
+    names = (each.name for each in known if not each.has_presence or message.HasField(each.name))
+    return {name: getattr(message, name) for name in names}

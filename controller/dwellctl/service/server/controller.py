@@ -6,19 +6,22 @@ from collections.abc import AsyncGenerator, Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 import grpc
 
-from dwell_api.errors import DwellError
+from dwell_api.errors import DwellError, InputError
 from dwell_api.model import Allocation, Description, Returns
 from dwell_api.status import StatusError
 from dwellctl.links.link import SensorClient
+from dwellctl.runs.base_session import BaseSession
 from dwellctl.runs.file.run_file import ABANDONED, StorageError
 from dwellctl.runs.memory import trim_after
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import RunState, Summary
+from dwellctl.runs.watch_session import WatchSession
 from dwellctl.service.messages.equality import equal_values
 from dwellctl.service.messages.run import DIAL_IN
 from dwellctl.service.server.dial_in_run import DialInRun, finish_stopped
@@ -162,7 +165,10 @@ class Controller:
 
         def record(description: Description) -> Summary:
             check_policy_offered(str(settings.policy), self.store.policies)
-            with Session.create(path, description, settings, run_id, sensor) as session:
+            create: Callable[..., BaseSession] = Session.create
+            if settings.watch:
+                create = partial(WatchSession.create, endless=self._takes_endless_runs(sensor))
+            with create(path, description, settings, run_id, sensor) as session:
                 return session.summary()
 
         async with self._lock(run_id):
@@ -313,7 +319,7 @@ class Controller:
     def _told(self, stored: Summary) -> Summary:
         """A stored run, with the cause of its stop if a full disk kept that out of its file."""
         stop = self._last_stops.get(stored.run_id)
-        unrecorded = stored.message == ABANDONED and stop and stop.stages == stored.stages
+        unrecorded = stored.message == ABANDONED and stop and stop.frames == stored.frames
         return stop if stop and unrecorded else stored
 
     def _activate(self, summary: Summary) -> Summary:
@@ -350,6 +356,13 @@ class Controller:
                 del self._last_stops[next(iter(self._last_stops))]
         if self._listener is not None:
             self._listener(before, after)
+
+    def _takes_endless_runs(self, sensor: str) -> bool:
+        if sensor == DIAL_IN:
+            raise InputError(
+                "a sensor that dials in can't keep a watch: serve it, and name it here"
+            )
+        return self.sensor_queues[sensor].sensor.peek().takes_endless_runs
 
     def _check_same(
         self, run_id: str, sensor: str, description: Description | None, settings: Settings

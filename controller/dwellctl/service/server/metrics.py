@@ -55,6 +55,10 @@ class Metrics:
             self._decision.labels(after.sensor).observe(stage.decision_s)
             if not stage.lost:
                 self._sensor.labels(after.sensor).observe(stage.sensor_s)
+        if after.watch and before.watch:
+            self._pulses.labels(after.sensor).inc(max(after.watch.pulses - before.watch.pulses, 0))
+            lost = after.watch.frames_lost - before.watch.frames_lost
+            self._lost.labels(after.sensor).inc(max(lost, 0))
         if after.state is not before.state and not after.state.active:
             self._stops.labels(after.sensor, after.state.value).inc()
 

@@ -75,3 +75,13 @@ def check_policy_offered(name: str, offered: Collection[str]) -> None:
             f"{', '.join([*POLICIES, AUTO, *installed(), *offered])}, or have its operator give "
             "yours to 'dwellctl serve --policy'"
         )
+
+
+def check_watch(summary: Summary, *, wanted: bool) -> None:
+    """Refuse a watch where only another run will do, or the reverse."""
+    if bool(summary.watch) != wanted:
+        cause = "is no watch, and has no frames" if wanted else "is a watch, and has no image"
+        fix = "fetch its result" if wanted else "stream its frames, or fetch its run file"
+        raise StatusError(
+            grpc.StatusCode.FAILED_PRECONDITION, f"run {summary.run_id} {cause}: {fix}"
+        )

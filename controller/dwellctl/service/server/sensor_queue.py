@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from dwellctl.links.link import SensorClient
 from dwellctl.runs.summary import RunState, Summary
+from dwellctl.runs.watch_session import WatchSession
 from dwellctl.service.driver.run_driver import RunDriver
 from dwellctl.service.server.live_run import UNREACHED, Listener, LiveRun, broken_by, on_thread
 from dwellctl.service.server.store import Store
@@ -118,7 +119,12 @@ class QueuedRun(LiveRun):
             events.call_soon_threadsafe(self._progress, summary)
 
         def load() -> RunDriver:
-            session = self._store.resume(self.summary.run_id)
+            session = self._store.resume_any(self.summary)
+            if isinstance(session, WatchSession):
+                # Read on the event loop, so that it is never older than the driver's last word.
+                session.on_frame = lambda _: events.call_soon_threadsafe(
+                    lambda: self._progress(session.summary())
+                )
             return RunDriver(session, sensor_queue.sensor, report, quick_progress=True)
 
         self._driver = await on_thread(sensor_queue.thread, load)
@@ -147,7 +153,7 @@ def stop_idle_run(
         summary = store.mark(run_id, state, why)
         log.info("run %s: %s", run_id, state)
         return summary
-    with store.resume(run_id) as session:
+    with store.resume_any(store.summary(run_id)) as session:
         if sensor is not None:
             driver = RunDriver(session, sensor)
             _stopper(driver, state)()

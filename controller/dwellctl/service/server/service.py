@@ -6,6 +6,7 @@ import struct
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, aclosing
+from dataclasses import replace
 from functools import partial
 from typing import IO
 
@@ -20,18 +21,19 @@ from dwellctl.links.transfer import Headway
 from dwellctl.runs.memory import trim_after
 from dwellctl.runs.summary import Summary
 from dwellctl.service.messages.result import encode_result
-from dwellctl.service.messages.run import encode_run
+from dwellctl.service.messages.run import encode_frame, encode_run
 from dwellctl.service.server.calls import Call, Method
 from dwellctl.service.server.controller import Controller
 from dwellctl.service.server.limits import exhausted
 from dwellctl.service.server.live_run import on_thread
-from dwellctl.service.server.refusals import is_finished
+from dwellctl.service.server.refusals import check_watch, is_finished
 from dwellctl.service.server.sensor_queue import SensorQueue
 from dwellctl.service.server.start import start_run
 
 SERVICE = pb.DESCRIPTOR.services_by_name["ControllerService"]
 
 _PAGE_SIZE = 100
+_BACKLOG_FRAMES = 32
 _MAX_INSTANCE_LENGTH = 200
 # A retry must get past a try that hangs on a dead link, and each holds a stage's returns.
 _TELLS_PER_RUN = 2
@@ -53,6 +55,7 @@ class Service:
             "GetRun": self._get_run,
             "ListRuns": self._list_runs,
             "WatchRun": self._watch_run,
+            "StreamFrames": self._stream_frames,
             "PauseRun": self._pause_run,
             "ResumeRun": self._resume_run,
             "CancelRun": self._cancel_run,
@@ -69,7 +72,7 @@ class Service:
                 bodies[method.name],
                 controller.capacity.calls,
                 on_call,
-                only_waits=method.name == "WatchRun",
+                only_waits=method.name in ("WatchRun", "StreamFrames"),
             )
             for method in SERVICE.methods
         }
@@ -112,6 +115,24 @@ class Service:
             async for summary in summaries:
                 await call.send(pb.WatchRunResponse(run=encode_run(summary)), patient=True)
 
+    async def _stream_frames(self, call: Call) -> None:
+        """The frames come from the file, so that nothing piles up for a slow reader."""
+        controller, request = self._controller, await call.first()
+        wanted = request.first_frame
+        async with aclosing(controller.watch(request.run_id)) as summaries:
+            async for summary in summaries:
+                check_watch(summary, wanted=True)
+                run, frames = encode_run(summary), []
+                if wanted < summary.frames:
+                    first = max(wanted, summary.frames - _BACKLOG_FRAMES)
+                    frames = await controller.quickly(controller.store.frames, run.run_id, first)
+                for frame in frames:
+                    message = encode_frame(replace(frame, skipped=frame.index - wanted))
+                    wanted = frame.index + 1
+                    await call.send(pb.StreamFramesResponse(run=run, frame=message), patient=True)
+                if not frames:
+                    await call.send(pb.StreamFramesResponse(run=run), patient=True)
+
     async def _pause_run(self, call: Call) -> None:
         request = await call.first()
         summary = await self._controller.pause(request.run_id, now=request.now)
@@ -129,6 +150,7 @@ class Service:
         """The result goes by way of the disk, so that a slow reader holds no grid in memory."""
         controller, request = self._controller, await call.first()
         summary = await controller.get(request.run_id)
+        check_watch(summary, wanted=False)
         controller.capacity.check_grid(summary.shape)
         write = partial(self._spool_result, summary, request.reads_compact_arrays)
         async with controller.workspace.room_for(summary.shape):
@@ -156,7 +178,9 @@ class Service:
     async def _fetch_run_file(self, call: Call) -> None:
         controller, request = self._controller, await call.first()
         summary = await controller.get(request.run_id)
-        snapshot = controller.store.snapshot(summary, request.reads_format or 1)
+        snapshot = controller.store.snapshot(
+            summary, request.reads_format or 1, request.last_frames
+        )
         with ExitStack() as stack:
             file = await controller.slowly(stack.enter_context, snapshot)
             while data := await controller.quickly(file.read, MAX_CHUNK_BYTES):
@@ -222,7 +246,7 @@ async def _status(name: str, sensor_queue: SensorQueue) -> pb.SensorStatus:
         status.message = one_line(str(error))
     else:
         status.reachable = True
-        status.shape.extend(header.shape[:2])
+        status.shape.extend(header.shape[:4])
         status.kinds.extend(header.kinds[:8])
     if sensor_queue.runs:
         status.running, status.queued = (

@@ -22,6 +22,9 @@ from dwellctl.runs.file.lock import DriverLock, RunBusyError
 from dwellctl.runs.file.run_file import RunFile, StorageError
 from dwellctl.runs.session import Session
 from dwellctl.runs.summary import RunState, Summary
+from dwellctl.runs.watch_file import stored_frames
+from dwellctl.runs.watch_session import WatchSession
+from dwellctl.tracking.frame import Frame
 
 log = logging.getLogger("dwellctl.server")
 
@@ -95,8 +98,18 @@ class Store:
             raise StatusError(grpc.StatusCode.DATA_LOSS, str(error)) from None
 
     def resume(self, run_id: str) -> Session:
-        """Open a run for driving."""
+        """Open a run of so many stages for driving."""
         return Session.resume(self.path(run_id), offered=self.policies)
+
+    def resume_any(self, run: Summary) -> Session | WatchSession:
+        """Open a run or a watch for driving."""
+        kind = WatchSession if run.watch else Session
+        return kind.resume(self.path(run.run_id), offered=self.policies)
+
+    def frames(self, run_id: str, first: int) -> list[Frame]:
+        """A watch's frames from index `first` on."""
+        with self.open(run_id) as file:
+            return list(stored_frames(file, first))
 
     def summary(self, run_id: str) -> Summary:
         """A run as its file has it."""
@@ -134,7 +147,9 @@ class Store:
         return found, "{!r}/{}".format(*places[size - 1]) if len(places) > size else ""
 
     @contextmanager
-    def snapshot(self, run: Summary, newest_format: int) -> Iterator[IO[bytes]]:
+    def snapshot(
+        self, run: Summary, newest_format: int, last_frames: int = 0
+    ) -> Iterator[IO[bytes]]:
         """A self-contained copy of a run's file, open for reading."""
         note = f"this is a snapshot, taken while the run was {run.state}" * run.state.active
         with ExitStack() as stack:
@@ -144,10 +159,10 @@ class Store:
                         dir=self._scratch, ignore_cleanup_errors=True
                     )
                     copy = Path(stack.enter_context(folder), "run")
-                    file.copy_to(copy, newest_format, note)
+                    file.copy_to(copy, newest_format, note, last_frames)
                     data: IO[bytes] = stack.enter_context(copy.open("rb"))
                 except (OSError, StorageError):  # A full disk is when runs most need fetching.
-                    data = io.BytesIO(file.copy_in_memory(newest_format, note))
+                    data = io.BytesIO(file.copy_in_memory(newest_format, note, last_frames))
             yield data
 
     def spooled(self, write: Callable[[IO[bytes]], Value]) -> tuple[Value, IO[bytes]]:

@@ -1,0 +1,61 @@
+"""`dwellctl track` and `resume`, as processes."""
+
+import csv
+import json
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from dwellctl.cli.main import main
+from tests.watch.harbour import Harbour, eventually
+from tests.watch.test_track import stored
+
+
+def rows(out):
+    with (out / "tracks.csv").open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_command_writes_the_tracks_and_feeds_them(tmp_path, capsys):
+    with Harbour().start() as server, socket.socket(type=socket.SOCK_DGRAM) as listener:
+        listener.bind(("127.0.0.1", 0))
+        listener.settimeout(30)
+        words = ["track", "--sensor", server.address, "--frames", "15", "--max-speed", "10"]
+        words += ["--site", "-33.9,151", "--asterix", f"127.0.0.1:{listener.getsockname()[1]}"]
+        assert main([*words, "--out", str(tmp_path), "--json"]) == 0
+        assert listener.recv(9999)[0] == 62
+    said = capsys.readouterr()
+    assert json.loads(said.out) == json.loads((tmp_path / "summary.json").read_text())
+    assert json.loads(said.out)["watch"]["frames"] == 15
+    assert "at least once every 4 frames" in said.err and "range, m" in said.err
+    points = [(frame.index, each.id) for frame in stored(tmp_path) for each in frame.tracks]
+    assert [(int(row["frame"]), int(row["id"])) for row in rows(tmp_path)] == points != []
+    assert len(json.loads((tmp_path / "tracks.geojson").read_text())["features"]) == 2
+    assert main(["replay", str(tmp_path), "--out", str(again := tmp_path / "again")]) == 0
+    assert rows(again) == rows(tmp_path) and (again / "report.html").exists()
+
+
+@pytest.mark.slow
+def test_a_killed_watch_resumes_and_ctrl_c_ends_it_well(tmp_path):
+    harbour, command = Harbour(frame_s=0.01), [sys.executable, "-m", "dwellctl"]
+    with harbour.start() as server:
+        where = ["--sensor", server.address, "--out", str(tmp_path)]
+        with subprocess.Popen([*command, "track", *where, "--max-speed", "10"]) as process:
+            try:
+                eventually(lambda: len(harbour.fired) > 80)
+            finally:
+                process.kill()
+        before, fired = rows(tmp_path), len(harbour.fired)
+        with subprocess.Popen([*command, "resume", str(tmp_path), *where]) as process:
+            try:
+                eventually(lambda: len(harbour.fired) > fired + 20)
+            finally:
+                process.send_signal(signal.SIGINT)
+    assert process.returncode == 0
+    assert [stage for _, stage, _ in harbour.fired] == list(range(1, len(harbour.fired) + 1))
+    after = rows(tmp_path)
+    assert after[: len(before)] == before != [] and {row["id"] for row in after} == {"1", "2"}
+    assert int(after[-1]["frame"]) == len(harbour.fired) - 1
