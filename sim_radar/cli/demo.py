@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 #: The side of the square that stands in for a missing template, in cells.
 TARGET_SIDE = 9
-IMAGING_PULSES, SEARCH_PULSES = 2.0, 8.0
+IMAGING_PULSES, SEARCH_PULSES, DOPPLER_PULSES = 2.0, 8.0, 128.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SCENARIO.toml",
         help="show a search radar in place of an imaging one, on this scenario or the built-in one",
     )
+    either("--doppler", action="store_true", help="show movers under clutter, without and with it")
     either = parser.add_mutually_exclusive_group().add_argument
     either("--template", metavar="F", help="an image of one target")
     either(
@@ -52,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="P",
         help=f"average pulses a cell (default: {IMAGING_PULSES:g}), or with --search a beam "
-        f"(default: {SEARCH_PULSES:g})",
+        f"(default: {SEARCH_PULSES:g}; with --doppler, {DOPPLER_PULSES:g})",
     )
     add("--seed", type=int, default=0, metavar="N", help="of the noise and rounding (default: 0)")
     add("--out", type=Path, default=Path("demo-out"), metavar="DIR", help="default: demo-out")
@@ -83,10 +84,11 @@ def _interrupt() -> None:
 
 def _choose(args: argparse.Namespace) -> Demo:
     from dwellctl.settings import Settings
+    from sim_radar.demo.doppler import DopplerDemo
     from sim_radar.demo.image.demo import ImageDemo
     from sim_radar.demo.search.demo import SearchDemo
 
-    imaging = args.search is None
+    imaging = args.search is None and not args.doppler
     if args.scene is None and (
         args.template or args.targets or read_options(args) != ReadOptions()
     ):
@@ -94,14 +96,14 @@ def _choose(args: argparse.Namespace) -> Demo:
         raise UsageError(f"--template, --targets and the options for reading are for a file: {fix}")
     if args.target_size and not imaging:
         raise UsageError("a search's targets are points: leave out --target-size")
-    usual = IMAGING_PULSES if imaging else SEARCH_PULSES
+    usual = IMAGING_PULSES if imaging else DOPPLER_PULSES if args.doppler else SEARCH_PULSES
     try:
         settings = Settings(pulses=usual if args.pulses is None else args.pulses, seed=args.seed)
     except InputError as error:
         raise UsageError(str(error)) from None
     if imaging:
         return ImageDemo(args.scene, *_read_scene(args), settings)
-    return SearchDemo(args.search or None, settings)
+    return DopplerDemo(settings) if args.doppler else SearchDemo(args.search or None, settings)
 
 
 def _read_scene(args: argparse.Namespace) -> tuple[Truth, Floats]:

@@ -37,6 +37,7 @@ _READING = set(READ_FLAGS)
 _SIMULATED = {"seed", "forbidden", "tally"}
 _RADAR = {*_COUNT_LIMITS, *_OTHER_LIMITS, "template", "takes", "beam", "real_time", "fire_fraction"}
 _RETURNS = {"returns", "noise_level", "receiver_noise", "correlation", "truth"}
+_OF_POWER = {*_RETURNS, "template", "takes", "beam", "fire_fraction"}
 # The flags that mean something for each source.
 _FLAGS = {
     "scene": {*_SIMULATED, *_RADAR, *_READING, *_RETURNS, *CONDITIONS, "background"},
@@ -244,20 +245,35 @@ def _scene_radar(args: argparse.Namespace) -> Sensor:
 
 
 def _search_radar(args: argparse.Namespace) -> Sensor:
-    from sim_radar.scenes.search import load_scenario
+    from sim_radar.scenes.search import load_scenario, read_scenario
+    from sim_radar.sensors.coherent import CoherentRadar
 
     noise, scene = _noise(args), load_scenario(args.search or None, args.seed or 0)
     forbidden = args.forbidden and read_mask(args.forbidden, scene.values.shape)
-    options = scene.radar_arguments() | _radar_options(args, forbidden, own=scene.limits)
-    radar = SimulatedRadar(**options, name=scene.name, units="W", noise=noise)
+    options = _radar_options(args, forbidden, own=scene.limits)
+    if (scenario := read_scenario(args.search or None)).coherent:
+        if given := [name for name in sorted(_OF_POWER) if getattr(args, name) is not None]:
+            raise UsageError(f"{scene.name} has Doppler or elevation: leave out {_flag(given[0])}")
+        own = {name: options[name] for name in ("seed", "limits", "real_time", "tally")}
+        return CoherentRadar(scene, scenario.radar, **own)
+    radar = SimulatedRadar(
+        **scene.radar_arguments() | options, name=scene.name, units="W", noise=noise
+    )
     _write_truth(args.truth, scene.values)
     return radar
 
 
 def _looks_radar(args: argparse.Namespace) -> Sensor:
     from dwellctl.files.looks import read_looks
-    from sim_radar.sensors.looks import LooksRadar, recorded_sensor
+    from sim_radar.sensors.looks import LooksRadar, recorded_cube, recorded_sensor
 
+    if cube := recorded_cube(Path(args.looks)):
+        stack, kept = cube
+        options = _radar_options(args, kept.limits.forbidden, own=kept.limits)
+        options |= {"kinds": kept.kinds, "axes": kept.axes, "name": kept.name}
+        radar = LooksRadar(stack, pulses_per_look=kept.pulses_per_look, **options)
+        radar.description = replace(radar.description, units=kept.units, site=kept.site)
+        return radar
     looks = read_looks(args.looks, read_options(args), signed=bool(args.signed))
     forbidden = args.forbidden and read_mask(args.forbidden, scene=looks)
     recorded = recorded_sensor(Path(args.looks), looks.values.shape[1:])

@@ -45,6 +45,10 @@ class Demo(ABC):
     def radar_arguments(self, scratch: Path) -> Sequence[object]:
         """The flags of `sim-radar serve`. Any files that they name go in `scratch`."""
 
+    def radars(self, scratch: Path) -> list[tuple[Sequence[object], Sequence[str]]]:
+        """The flags of each radar that it needs, with the names of the runs on that radar."""
+        return [(self.radar_arguments(scratch), list(self.runs))]
+
     @abstractmethod
     def present(self, outcomes: Mapping[str, Outcome], scratch: Path) -> tuple[Figures, str]:
         """Write `FIGURE` and `REPORT` in `scratch`. Return the figures, as data and as text."""
@@ -66,12 +70,15 @@ def run_demo(demo: Demo, out: Path) -> tuple[Figures, str]:
 
 def _run_all(demo: Demo, scratch: Path) -> dict[str, Outcome]:
     """Only the radar's process is given the scene."""
-    with start_simulator(*demo.radar_arguments(scratch)) as radar:
-        say(f"radar listening on {radar.address}")
-        serving = ("--sensor", f"radar={radar.address}", "--data", scratch / "data")
-        with start_controller(*serving) as controller, Client(controller.address) as client:
-            say(f"controller listening on {controller.address}")
-            return {name: _run(client, run, scratch / name) for name, run in demo.runs.items()}
+    outcomes = {}
+    for flags, names in demo.radars(scratch):
+        with start_simulator(*flags) as radar:
+            say(f"radar listening on {radar.address}")
+            serving = ("--sensor", f"radar={radar.address}", "--data", scratch / "data")
+            with start_controller(*serving) as controller, Client(controller.address) as client:
+                say(f"controller listening on {controller.address}")
+                outcomes |= {name: _run(client, demo.runs[name], scratch / name) for name in names}
+    return outcomes
 
 
 def _run(client: Client, settings: Settings, folder: Path) -> Outcome:

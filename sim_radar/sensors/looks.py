@@ -20,6 +20,7 @@ from dwell_api.model import (
     Kind,
     Limits,
 )
+from dwell_api.rules import burst_of, counts_looks
 from dwellctl.files.write import write_npy
 from dwellctl.recording.plan import PART
 from dwellctl.recording.sensor_file import read_description, sensor_file
@@ -48,6 +49,7 @@ class LooksRadar(Radar):
         axes: tuple[Axis, ...] = (),
         name: str = "sim-radar",
         tally: str | Path | None = None,
+        pulses_per_look: int = 1,
     ) -> None:
         """`looks` is looks x rows x columns. A cell with NaN in any look has no data."""
         count, *shape = looks.shape
@@ -56,19 +58,18 @@ class LooksRadar(Radar):
         no_data, limits = np.isnan(lowest), limits or Limits()
         if no_data.all():
             raise InputError("no cell has data in every look: give another stack")
-        most = limits.cell_pulses_per_run
+        most, depth = limits.cell_pulses_per_run, count * pulses_per_look
         description = Description(
             shape=tuple(shape),
             kinds=kinds,
             signed=bool(np.any(lowest < 0)),
             name=name,
-            limits=dataclasses.replace(
-                limits, cell_pulses_per_run=count if most is None else min(count, most)
-            ),
+            limits=dataclasses.replace(limits, cell_pulses_per_run=min(depth, most or depth)),
             template=template,
             no_data=no_data if no_data.any() else None,
             georeference=georeference,
             axes=axes,
+            pulses_per_look=pulses_per_look,
         )
         super().__init__(
             description, seed=seed, fire_fraction=fire_fraction, real_time=real_time, tally=tally
@@ -84,7 +85,7 @@ class LooksRadar(Radar):
         rng: np.random.Generator,
     ) -> Floats:
         looks, used = self._progress(allocation)
-        first = used[cells].astype(np.intp)
+        first, pulses = used[cells].astype(np.intp), pulses // self.description.pulses_per_look
         if np.any(first + pulses > len(looks)):
             raise InputError(f"a cell has used all its {len(looks)} looks: record a deeper stack")
         used[cells] = first + pulses
@@ -109,6 +110,22 @@ class LooksRadar(Radar):
         if len(self._runs) > REMEMBERED_RUNS:
             self._runs.popitem(last=False)
         return self._runs[run]
+
+
+def recorded_cube(stack: Path) -> tuple[Floats, Description] | None:
+    """The looks and the description of a recording, if it has Doppler or elevation."""
+    if not (
+        (path := sensor_file(stack)).is_file() and counts_looks(kept := read_description(path))
+    ):
+        return None
+    try:
+        looks = np.load(stack, mmap_mode="r")
+        looks = looks.reshape(len(looks), *kept.shape)
+    except (ValueError, EOFError, TypeError):
+        raise InputError(
+            f"{stack} is not the stack that {path} describes: record it again"
+        ) from None
+    return looks, dataclasses.replace(kept, pulses_per_look=burst_of(kept))
 
 
 def recorded_sensor(stack: Path, shape: tuple[int, ...]) -> Description:

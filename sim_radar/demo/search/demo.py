@@ -29,6 +29,7 @@ class SearchDemo(Demo):
     def __init__(self, source: str | None, settings: Settings) -> None:
         self._source, self._settings = source, settings
         self._scenario, self._scene = read_scenario(source), load_scenario(source, settings.seed)
+        self._scene.radar_arguments()  # This refuses a scenario that can't be scored.
         scan = self._scenario.scan
         self.heading = (
             f"{self._scene.name}, {scan.range_bins} range bins x {scan.beams} beams, "

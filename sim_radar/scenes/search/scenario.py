@@ -10,7 +10,7 @@ from dwell_api.model import MAX_AXIS_VALUES
 from dwellctl.cli.config import plain_keys, read_toml, unknown_key
 
 #: The scenarios that ship with the simulator. The first is the default.
-BUILT_IN = ("coastal", "benchmark", "falling-clutter", "noise", "estuary")
+BUILT_IN = ("coastal", "benchmark", "falling-clutter", "noise", "estuary", "movers")
 FLUCTUATIONS = ("steady", "swerling1", "swerling2", "swerling3", "swerling4")
 _MOST_CELLS = 2**24
 
@@ -61,6 +61,7 @@ class RadarKeys:
     pulse_rate_hz: float = _number(5000, 1e-3, 1e9)
     burst: int | None = _count(None, 10**6)
     beam_move_s: float = _number(0, 0, 1e3)
+    doppler_pulses: int | None = _count(None, 1024)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,14 +73,18 @@ class ScanKeys:
     azimuth_deg: Span = field(default=(-63.5, 63.5), metadata=_span(-360, 360))
     beams: int = _count(128, MAX_AXIS_VALUES // 32)
     cells_per_beam: int = _count(1, 16)
+    elevation_deg: Span = field(default=(0, 10), metadata=_span(-90, 90))
+    elevations: int = _count(1, 256)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ExtentKeys:
-    """Where a patch of clutter, land or rain lies."""
+    """Where a patch of clutter, land or rain lies, and how it moves."""
 
     range_m: Span | None = field(default=None, metadata=_span(0, 1e9))
     azimuth_deg: Span | None = field(default=None, metadata=_span(-360, 360))
+    velocity_mps: float = _number(0, -1e4, 1e4)
+    spread_mps: float = _number(0, 0, 1e4)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +125,8 @@ class TargetKeys:
 
     range_m: float | None = _number(None, 0.01, 1e9)
     azimuth_deg: float | None = _number(None, -360, 360)
+    elevation_deg: float | None = _number(None, -90, 90)
+    velocity_mps: float = _number(0, -1e4, 1e4)
     rcs_m2: float | None = _number(None, 1e-9, 1e9)
     snr_db: float | None = _number(None, -50, 120)
     fluctuation: str | None = _key(
@@ -139,6 +146,11 @@ class Scenario:
     land: tuple[LandKeys, ...] = ()
     rain: tuple[RainKeys, ...] = ()
     interference: InterferenceKeys = field(default_factory=InterferenceKeys)
+
+    @property
+    def coherent(self) -> bool:
+        """Whether it has Doppler or elevation, and so is simulated as I/Q, pulse by pulse."""
+        return self.radar.doppler_pulses is not None or self.scan.elevations > 1
 
 
 def read_scenario(source: str | Path | None = None) -> Scenario:
@@ -209,7 +221,10 @@ def _table(kind: type[_Table], given: Any, where: str) -> _Table:
 
 def _check_together(scenario: Scenario) -> None:
     scan = scenario.scan
-    if scan.range_bins * scan.beams * scan.cells_per_beam > _MOST_CELLS:
+    depth = scan.elevations * (scenario.radar.doppler_pulses or 1)
+    if scenario.coherent and scan.cells_per_beam > 1:
+        raise InputError("with Doppler or elevation, a beam is one cell wide: drop cells_per_beam")
+    if scan.range_bins * scan.beams * scan.cells_per_beam * depth > _MOST_CELLS:
         raise InputError(f"the scan has over {_MOST_CELLS:,} cells: give fewer range_bins or beams")
     if scan.azimuth_deg[1] - scan.azimuth_deg[0] >= 360:
         raise InputError("the scan's last azimuth reaches its first: end it one beam sooner")

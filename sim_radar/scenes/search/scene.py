@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from dwell_api.errors import InputError
 from dwell_api.model import Axis, Floats, Limits, Mask
 from sim_radar.scenes.search.scenario import (
     ExtentKeys,
     RadarKeys,
+    RainKeys,
     Scenario,
     TargetKeys,
     read_scenario,
@@ -46,6 +48,21 @@ class Target:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Source:
+    """A target or a patch of clutter, as a coherent radar meets it.
+
+    Attributes:
+        power: Its mean power in watts, as range bins by azimuth.
+        by_elevation: The share of that in each row of beams.
+        keys: What the scenario says of it.
+    """
+
+    power: Floats
+    by_elevation: Floats
+    keys: TargetKeys | ExtentKeys
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class SearchScene:
     """What a search radar looks at. Grids are range bins by azimuth, in watts.
 
@@ -58,6 +75,8 @@ class SearchScene:
         limits: The beam, and the radar's timing.
         targets: In the scenario's order.
         interference: Other radars, if there are any.
+        elevations: The angle of each row of beams, in degrees.
+        sources: For a coherent scenario, all that returns an echo.
     """
 
     name: str
@@ -68,9 +87,16 @@ class SearchScene:
     limits: Limits
     targets: tuple[Target, ...]
     interference: Interference | None = None
+    elevations: tuple[float, ...] = (0.0,)
+    sources: tuple[Source, ...] | None = None
 
     def radar_arguments(self) -> dict[str, Any]:
         """The keyword arguments that make a `SimulatedRadar` of it."""
+        if self.sources is not None:
+            raise InputError(
+                f"{self.name} has Doppler or elevation, which this does not score: serve it with "
+                "'sim-radar serve --search', or see 'sim-radar demo --doppler'"
+            )
         names = ("background", "models", "axes", "limits", "interference")
         return {"scene": self.values} | {name: getattr(self, name) for name in names}
 
@@ -87,7 +113,22 @@ def build_scene(scenario: Scenario, rng: np.random.Generator) -> SearchScene:
     azimuths = np.linspace(*scan.azimuth_deg, scan.beams * scan.cells_per_beam)
     spacing = float(np.ptp(scan.azimuth_deg)) / max(len(azimuths) - 1, 1)
     beamwidth = _OVERLAP * spacing if radar.beamwidth_deg is None else radar.beamwidth_deg
-    background = noise_power(radar) * (1 + _clutter_over_noise(scenario, ranges, azimuths, rng))
+    patches, noise = _clutter_over_noise(scenario, ranges, azimuths, rng), noise_power(radar)
+    background = noise * (
+        1 + sum((cnr for cnr, _ in patches), np.zeros((len(ranges), len(azimuths))))
+    )
+    rows = np.linspace(*scan.elevation_deg, scan.elevations)
+    height = radar.beamwidth_deg
+    height = _OVERLAP * float(np.ptp(rows)) / max(len(rows) - 1, 1) if height is None else height
+
+    def source(power: Floats, keys: TargetKeys | ExtentKeys) -> Source:
+        """Rain fills every row of beams. All else lies in the lowest, unless it says otherwise."""
+        at = getattr(keys, "elevation_deg", None)
+        gains = _response(rows - (rows[0] if at is None else at), height, radar.sidelobe_db, ways=2)
+        even = isinstance(keys, RainKeys) or len(rows) == 1
+        return Source(power=power, by_elevation=np.ones(len(rows)) if even else gains, keys=keys)
+
+    sources = [source(noise * cnr, keys) for cnr, keys in patches if scenario.coherent]
 
     echoes: dict[str | None, Floats] = {}
     targets = []
@@ -102,6 +143,8 @@ def build_scene(scenario: Scenario, rng: np.random.Generator) -> SearchScene:
             _response(off_axis, beamwidth, radar.sidelobe_db, ways=2),
         )
         echoes[keys.fluctuation] = echoes.get(keys.fluctuation, 0) + echo
+        if scenario.coherent:
+            sources.append(source(echo, keys))
         snr_db = 10 * math.log10(max(echo[row, column] / background[row, column], 1e-30))
         nominal_db = snr_db if keys.snr_db is None else keys.snr_db
         targets.append(Target(row=row, column=column, snr_db=snr_db, nominal_db=nominal_db))
@@ -119,6 +162,8 @@ def build_scene(scenario: Scenario, rng: np.random.Generator) -> SearchScene:
         ),
         targets=tuple(targets),
         interference=_interference(scenario),
+        elevations=tuple(rows.tolist()),
+        sources=tuple(sources) if scenario.coherent else None,
     )
 
 
@@ -160,24 +205,25 @@ def _response(offsets: Floats, width: float, sidelobe_db: float, ways: int) -> F
 
 def _clutter_over_noise(
     scenario: Scenario, ranges: Floats, azimuths: Floats, rng: np.random.Generator
-) -> Floats:
+) -> list[tuple[Floats, ExtentKeys]]:
     def inside(extent: ExtentKeys) -> Floats:
         near, far = extent.range_m or (0, math.inf)
         left, right = extent.azimuth_deg or (0, 360)
         sector = (azimuths - left) % 360 <= right - left
         return np.outer((near <= ranges) & (ranges <= far), sector).astype(float)
 
-    cnr = np.zeros((len(ranges), len(azimuths)))
+    patches: list[tuple[Floats, ExtentKeys]] = []
     for clutter in scenario.clutter:
         fall = (max((clutter.range_m or (0,))[0], ranges[0]) / ranges) ** clutter.exponent
-        cnr += inside(clutter) * (_linear(clutter.cnr_db) * fall[:, None])
+        patches.append((inside(clutter) * (_linear(clutter.cnr_db) * fall[:, None]), clutter))
     for land in scenario.land:
-        cnr += inside(land) * 10 ** (rng.normal(land.cnr_db, land.spread_db, cnr.shape) / 10)
+        decibels = rng.normal(land.cnr_db, land.spread_db, (len(ranges), len(azimuths)))
+        patches.append((inside(land) * 10 ** (decibels / 10), land))
     for rain in scenario.rain:
         from scipy.ndimage import gaussian_filter
 
-        cnr += _linear(rain.cnr_db) * gaussian_filter(inside(rain), _RAIN_EDGE)
-    return cnr
+        patches.append((_linear(rain.cnr_db) * gaussian_filter(inside(rain), _RAIN_EDGE), rain))
+    return patches
 
 
 def _interference(scenario: Scenario) -> Interference | None:

@@ -92,14 +92,16 @@ def _announcement(plan: LookPlan) -> str:
     if limits.pulse_rate_hz:
         moves_s = plan.looks * footprint.blocks * (limits.beam_move_s or 0)
         line += f", in about {plan.pulses / limits.pulse_rate_hz + moves_s:,.3g} s of radar time"
-    if plan.burst > 1:
+    if plan.burst > 1 and plan.burst == footprint.look:
+        line += f". A look is {plan.burst:,} pulses"
+    elif plan.burst > 1:
         line += f". The sensor fires bursts, so a look is the mean of {plan.burst:,} pulses"
     return f"{line}."
 
 
 def _replay(plan: LookPlan, stack: StackFile, path: Path) -> list[str]:
     words, limits = ["sim-radar", "serve", "--looks", str(path)], plan.description.limits
-    if tuple(limits.beam) != (1, 1):
+    if tuple(limits.beam) != (1, 1) and len(limits.beam) == 2:
         words += ["--beam", "{}x{}".format(*limits.beam)]
     if limits.saturation is not None:
         words += ["--saturation", repr(limits.saturation)]

@@ -4,11 +4,10 @@ import numpy as np
 
 from dwellctl.geometry.geometry import Geometry
 from dwellctl.grids import Echoes
-from dwellctl.ground.clutter.gamma import DISTINCT
 from dwellctl.ground.clutter.map import map_clutter
 
-#: A velocity is blind if clutter lies on this share of its cells.
-_COVERED = 0.5
+#: A velocity is blind if the background is so many times the noise, on this share of its cells.
+_RAISED, _COVERED = 10, 0.5
 
 
 def on_velocities(echoes: Echoes, geometry: Geometry) -> list[str]:
@@ -29,13 +28,11 @@ def on_velocities(echoes: Echoes, geometry: Geometry) -> list[str]:
         f"Velocities are unambiguous from {low:+.3g} to {low + step * count:+.3g} m/s, and "
         "positive is away; a faster target folds over."
     )
-    if still is None:
+    if still is None or not (echoes.pulses.any() and (clutter := map_clutter(echoes, geometry))):
         return [note]
-    covered = np.zeros(count, bool)
-    if echoes.pulses.any() and (clutter := map_clutter(echoes, geometry)):
-        known, others = clutter.reference > 0, tuple(set(range(echoes.sums.ndim)) - {axis})
-        raised = known & (clutter.level > DISTINCT * clutter.floor)
-        covered = raised.sum(others) > _COVERED * known.sum(others)
+    known, others = clutter.reference > 0, tuple(set(range(echoes.sums.ndim)) - {axis})
+    raised = known & (clutter.level > _RAISED * clutter.floor)
+    covered = raised.sum(others) > _COVERED * known.sum(others)
     order = np.argsort(speeds)
     covered, middle = covered[order], int(np.flatnonzero(order == still)[0])
     below, above = (
