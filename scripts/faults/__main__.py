@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from scripts.faults.plan import POINTS, plans
+from scripts.faults.plan import WATCH_POINTS, plans
 
 assert sys.platform != "win32", "the fault test forks and freezes processes, which needs Unix"
 
@@ -27,13 +27,15 @@ def main() -> int:
     parser.add_argument("--faults", type=int, default=1000, help="how many (default: 1000)")
     parser.add_argument("--seed", type=int, default=0, help="chooses them (default: 0)")
     parser.add_argument("--jobs", type=int, default=8, help="runs side by side (default: 8)")
+    parser.add_argument("--track", action="store_true", help="strike watches, and not runs")
     args = parser.parse_args()
     # Threads don't survive a fork, so the kernels must have none.
     os.environ.update(DWELLCTL_THREADS="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     from scripts.faults.trial import STAGE_TIMEOUT_S, Trial
+    from scripts.faults.watch_trial import WatchTrial
 
     outcomes: list[Outcome] = []
-    upcoming, turn, stop = plans(args.seed), threading.Lock(), threading.Event()
+    upcoming, turn, stop = plans(args.seed, watch=args.track), threading.Lock(), threading.Event()
     dealt = 0
 
     def work() -> None:
@@ -45,7 +47,7 @@ def main() -> int:
                 plan = next(upcoming)
                 dealt += len(plan.faults)
             folder = Path(tempfile.mkdtemp(prefix=f"dwellctl-faults-{plan.number}-"))
-            outcome = Trial(plan, folder).run()
+            outcome = (WatchTrial if plan.watch else Trial)(plan, folder).run()
             with turn:
                 dealt -= len(plan.faults) - len(outcome.struck)  # A lost stage skips some points.
                 outcomes.append(outcome)
@@ -70,7 +72,7 @@ def main() -> int:
     figures = {
         "faults": len(struck),
         "by_kind": Counter(fault.kind for fault in struck),
-        "by_phase": Counter(POINTS[fault.point] for fault in struck),
+        "by_phase": Counter(WATCH_POINTS[fault.point] for fault in struck),
         "distinct_kind_stage_and_point": len({(f.kind, f.stage, f.point) for f in struck}),
         "runs": len(outcomes),
         "runs_compared_bit_for_bit": sum(outcome.compared for outcome in outcomes),

@@ -23,14 +23,18 @@ import numpy as np
 import dwell_api.sensor_server  # noqa: F401
 from dwell_api.model import Allocation, Limits, Returns
 from dwell_api.rules import count_pulses
-from dwellctl.cli import drive  # noqa: F401
-from dwellctl.cli.commands import resume, run  # noqa: F401
+from dwellctl.cli import drive, drive_watch  # noqa: F401
+from dwellctl.cli.commands import resume, run, track  # noqa: F401
 from dwellctl.cli.main import main
 from dwellctl.engine.loop import Loop
+from dwellctl.engine.watch.loop import WatchLoop
 from dwellctl.links.stage_tries import StageTries
 from dwellctl.results.folder import write_results
-from dwellctl.runs.file import run_file
+from dwellctl.results.tracks import TrackTable
+from dwellctl.runs.base_session import BaseSession
+from dwellctl.runs.file import frames, run_file
 from dwellctl.runs.session import Session
+from dwellctl.runs.watch_session import WatchSession
 from dwellctl.settings import Settings
 from scripts.faults.plan import SET_UPS, STAGES
 from sim_radar.scenes.tank_field import tank_field
@@ -119,17 +123,27 @@ def controller(pipe: Connection, arguments: list[str], log: Path) -> None:
 
     after(Loop, "ask", lambda allocation, _: reach("decided", allocation.stage, ""))
     after(run_file, "store", in_transaction)
-    after(Session, "ask", lambda allocation, *_: reach("recorded", allocation.stage, ""))
+    after(WatchLoop, "plan", lambda allocation, *_: reach("decided", allocation.stage, ""))
+    after(
+        frames, "add_tracks", lambda _, __, frame, ___: reach("storing tracks", frame.index + 1, "")
+    )
+    after(
+        TrackTable,
+        "add",
+        lambda _, __, frame: reach("tracks given out", frame.index + 1, repr(frame)),
+    )
+    after(BaseSession, "ask", lambda allocation, *_: reach("recorded", allocation.stage, ""))
     after(
         StageTries,
         "acquire",
         lambda _, __, allocation, *___: reach("received", allocation.stage, ""),
     )
-    after(
-        Session,
-        "record",
-        lambda _, session, returns, *__: reach("stored", session.loop.stage, digest(returns)),
-    )
+    for kind in (Session, WatchSession):
+        after(
+            kind,
+            "record",
+            lambda _, session, returns, *__: reach("stored", session.stage, digest(returns)),
+        )
     sys.exit(main(arguments))
 
 
@@ -170,6 +184,13 @@ def _warm_up() -> None:
                 while not session.done:
                     session.tell(radar.acquire(session.ask()))
             write_results(path, folder)
+    with tempfile.TemporaryDirectory() as folder:
+        path, radar = Path(folder, run_file.RUN_FILE), make_radar(True, 0)
+        with WatchSession.create(path, radar.description, Settings(), endless=True) as watch:
+            watch.prepare()
+            for _ in range(STAGES):
+                watch.record(radar.acquire(watch.ask()))
+        write_results(path, folder)
     gc.freeze()  # Or each child's first collection copies every page.
 
 

@@ -2,10 +2,12 @@
 
 import itertools
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 STAGES = 4
+#: A watch has a fault in every third frame, so that it has tracks to lose.
+FRAMES = 3 * STAGES
 #: The points of a stage at which a process waits for the test, and the phase that each is in.
 POINTS = {
     "decided": "before",
@@ -17,6 +19,8 @@ POINTS = {
     "storing": "after",
     "stored": "after",
 }
+#: A watch reaches these too, on its second thread, before the frame after next.
+WATCH_POINTS = POINTS | {"storing tracks": "before", "tracks given out": "before"}
 #: The call that `dwellctl abort` makes.
 HALT = "operator's abort"
 SENSOR_SURVIVES = (
@@ -56,7 +60,7 @@ class Fault:
 
 @dataclass(frozen=True)
 class Plan:
-    """One run, with a fault in each stage."""
+    """One run with a fault in each stage, or one watch with as many."""
 
     number: int
     beams: bool
@@ -64,14 +68,17 @@ class Plan:
     send: str
     seed: int
     faults: tuple[Fault, ...]
+    watch: bool = False
 
 
-def plans(seed: int) -> Iterator[Plan]:
+def plans(seed: int, *, watch: bool = False) -> Iterator[Plan]:
     """Endless runs. In three of four the sensor survives, so the image can be compared."""
     rng = random.Random(seed)
     late = [(LATE, "firing")] * 8
-    mild = [_deck(SENSOR_SURVIVES, rng, late) for _ in range(STAGES)]
-    fatal = [_deck(SENSOR_DIES, rng, []) for _ in range(STAGES)]
+    points = WATCH_POINTS if watch else POINTS
+    set_ups = [(True, policy, "pulses") for policy in ("auto", "uniform")] if watch else SET_UPS
+    mild = [_deck(SENSOR_SURVIVES, points, rng, late) for _ in range(STAGES)]
+    fatal = [_deck(SENSOR_DIES, points, rng, []) for _ in range(STAGES)]
     for number in itertools.count():
         spared = rng.randrange(STAGES)
         faults = []
@@ -79,14 +86,22 @@ def plans(seed: int) -> Iterator[Plan]:
             kind, point = next((fatal if number % 4 == 3 and stage != spared else mild)[stage])
             delay_s = rng.choice((0, rng.uniform(0, 0.005)))
             lasting = kind == LATE or rng.random() < 1 / 3
-            faults.append(Fault(kind, stage + 1, point, delay_s, lasting))
-        yield Plan(number, *rng.choice(SET_UPS), rng.randrange(1000), tuple(faults))
+            faults.append(
+                Fault(
+                    kind,
+                    3 * stage + rng.randint(1, 3) if watch else stage + 1,
+                    point,
+                    delay_s,
+                    lasting,
+                )
+            )
+        yield Plan(number, *rng.choice(set_ups), rng.randrange(1000), tuple(faults), watch)
 
 
 def _deck(
-    kinds: Sequence[str], rng: random.Random, more: list[tuple[str, str]]
+    kinds: Sequence[str], points: Iterable[str], rng: random.Random, more: list[tuple[str, str]]
 ) -> Iterator[tuple[str, str]]:
     """Every kind at every point, in a new order each time round. Firing has triple weight."""
-    cards = [*itertools.product(kinds, [*POINTS, "firing", "firing"]), *more]
+    cards = [*itertools.product(kinds, [*points, "firing", "firing"]), *more]
     while True:
         yield from rng.sample(cards, len(cards))

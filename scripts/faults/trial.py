@@ -21,9 +21,10 @@ from dwell_api.v1.sensor_pb2 import AbortRequest
 from dwell_api.v1.sensor_pb2_grpc import SensorServiceStub
 from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.replay import Replay
+from dwellctl.runs.summary import Summary
 from dwellctl.settings import Settings
 from scripts.faults import children
-from scripts.faults.plan import HALT, LATE, POINTS, SENSOR_DIES, STAGES, Fault, Plan
+from scripts.faults.plan import HALT, LATE, SENSOR_DIES, STAGES, WATCH_POINTS, Fault, Plan
 from scripts.faults.proxy import Proxy
 
 assert sys.platform != "win32"
@@ -142,12 +143,15 @@ class Trial:
         self._sensor = Child(children.sensor, plan.beams, plan.seed, self._hold, self._late)
         self._proxy.target = self._sensor.pipe.recv()
 
+    def _command(self) -> list[str]:
+        return ["run", "--send", self._plan.send, "--stages", str(STAGES)]
+
     def _drive(self) -> bool:
         plan = self._plan
         link = ["--sensor", self._proxy.address, "--out", str(self._out)]
         link += ["--stage-timeout", str(STAGE_TIMEOUT_S), "--patience", str(PATIENCE_S)]
-        start = ["run", "--policy", plan.policy, "--send", plan.send, "--seed", str(plan.seed)]
-        start += ["--pulses", str(children.PULSES), "--stages", str(STAGES)]
+        start = [*self._command(), "--policy", plan.policy, "--seed", str(plan.seed)]
+        start += ["--pulses", str(children.PULSES)]
         for _ in range(_MOST_RESUMES):
             resuming, self._last_allowed = self._run_file.exists(), math.inf
             self._outcome.resumes += resuming
@@ -253,7 +257,7 @@ class Trial:
         with open_channel(f"127.0.0.1:{self._proxy.target}") as channel:
             answer = SensorServiceStub(channel).Abort(AbortRequest(any_run=True), timeout=_HUNG_S)
         # Until the first lease of a start or resume is granted, asking for it lifts a halt.
-        if answer.run_id and POINTS[fault.point] != "before":
+        if answer.run_id and WATCH_POINTS[fault.point] != "before":
             self._last_allowed = fault.stage + bool(fault.delay_s)
 
     def _mend(self) -> None:
@@ -287,11 +291,22 @@ class Trial:
             replay = Replay(file, verify=True)
             kept = {stage.stage: children.digest(replay.returns) for stage in replay}
         summary, image = replay.summary, np.load(self._out / "image.npy")
-        deaths = sum(fault.kind in SENSOR_DIES for fault in self._outcome.struck)
-        lost = self._outcome.lost_stages = sum(stage.lost for stage in summary.stages)
-
-        expect(sum(self._pulses.values()) <= summary.budget, "the sensor passed the budget")
+        deaths = self._judge_returns(summary, kept, summary.budget)
         expect(summary.pulses_total == summary.budget, "the ledger does not add up to the budget")
+        expect(not replay.differences, "a decision differs on replay")
+        expect(replay.loop.image().tobytes() == image.tobytes(), "the image differs on replay")
+        expect((settings.policy, settings.seed) == (plan.policy, plan.seed), "the settings changed")
+        if not deaths and all(fault.kind != LATE for fault in self._outcome.struck):
+            self._outcome.compared = True
+            same = children.undisturbed(plan.beams, settings).image().tobytes() == image.tobytes()
+            expect(same, "the image differs from the undisturbed run's")
+
+    def _judge_returns(self, summary: Summary, kept: dict[int, str], budget: float) -> int:
+        """Judge the fingerprints of the returns that are `kept`. Return the sensor's deaths."""
+        expect = self._expect
+        deaths = sum(fault.kind in SENSOR_DIES for fault in self._outcome.struck)
+        lost = self._outcome.lost_stages = sum(not mark for mark in kept.values())
+        expect(sum(self._pulses.values()) <= budget, "the sensor passed the budget")
         expect(self._stored.items() <= kept.items(), "a recorded return was lost")
         expect(
             all(self._fired.get(stage) == mark for stage, mark in kept.items() if mark),
@@ -299,14 +314,8 @@ class Trial:
         )
         expect(lost <= deaths, "a stage was lost though its sensor lived")
         expect(not lost or any("lost" in w for w in summary.warnings), "a loss went unreported")
-        expect(not replay.differences, "a decision differs on replay")
-        expect(replay.loop.image().tobytes() == image.tobytes(), "the image differs on replay")
         expect("Traceback" not in self._said(), "the controller printed a traceback")
-        expect((settings.policy, settings.seed) == (plan.policy, plan.seed), "the settings changed")
-        if not deaths and all(fault.kind != LATE for fault in self._outcome.struck):
-            self._outcome.compared = True
-            same = children.undisturbed(plan.beams, settings).image().tobytes() == image.tobytes()
-            expect(same, "the image differs from the undisturbed run's")
+        return deaths
 
     def _expect(self, holds: bool, problem: str) -> None:
         if not holds:

@@ -168,3 +168,11 @@ def test_a_seeded_sample_of_faults():
     figures = json.loads(done.stdout)
     assert (len(figures["by_kind"]), len(figures["by_phase"]), figures["problems"]) == (11, 3, {})
     assert figures["runs_compared_bit_for_bit"] >= 6
+
+
+@pytest.mark.slow
+def test_a_seeded_sample_of_faults_in_watches():
+    command = [sys.executable, "-m", "scripts.faults", "--track", "--faults", "16"]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["resumes"]
