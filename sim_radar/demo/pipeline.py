@@ -5,11 +5,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
+
+from numpy.typing import NDArray
 
 from dwell_api.errors import DwellError
 from dwellctl.cli.progress import Progress, say
-from dwellctl.files.write import write_json
+from dwellctl.files.write import write_json, write_npy
 from dwellctl.results.result import Result
 from dwellctl.runs.summary import RunState
 from dwellctl.service.client.client import Client
@@ -18,6 +21,7 @@ from sim_radar.demo.folder import check, publish
 from sim_radar.processes import start_controller, start_simulator
 
 FIGURE, REPORT, FIGURES = "demo.png", "report.html", "demo.json"
+SCENE, TARGETS = "truth/scene.npy", "truth/targets.npy"
 
 Figures = dict[str, Any]
 
@@ -36,10 +40,12 @@ class Demo(ABC):
     Attributes:
         heading: The title of its figure and its report.
         runs: Each run's settings, by the name of its folder.
+        truth: The grids that its scores rest on, by the names of their files, such as `SCENE`.
     """
 
     heading: str
     runs: Mapping[str, Settings]
+    truth: Mapping[str, NDArray[Any]] = MappingProxyType({})
 
     @abstractmethod
     def radar_arguments(self, scratch: Path) -> Sequence[object]:
@@ -56,11 +62,14 @@ class Demo(ABC):
 
 def run_demo(demo: Demo, out: Path) -> tuple[Figures, str]:
     """Run `demo`, and put its files in `out` once they are all there. Return its figures."""
-    files = (FIGURE, REPORT, FIGURES, *(f"{name}/run.sqlite" for name in demo.runs))
+    files = (FIGURE, REPORT, FIGURES, *(f"{name}/run.sqlite" for name in demo.runs), *demo.truth)
     check(out, files)
     say(demo.heading)
     with tempfile.TemporaryDirectory(prefix="sim-radar-demo-") as name:
         scratch = Path(name)
+        for file, grid in demo.truth.items():
+            (scratch / file).parent.mkdir(exist_ok=True)
+            write_npy(scratch / file, grid)
         figures, text = demo.present(_run_all(demo, scratch), scratch)
         figures |= {"figure": str(out / FIGURE), "report": str(out / REPORT)}
         write_json(scratch / FIGURES, figures)

@@ -53,7 +53,7 @@ def wait_for(page, showing):
 def pictures(page):
     return page.evaluate("""async () => {
         await new Promise(requestAnimationFrame);
-        return [...document.querySelectorAll("canvas")].map((canvas) => canvas.toDataURL());
+        return [...document.querySelectorAll("#viewer canvas")].map((canvas) => canvas.toDataURL());
     }""")
 
 

@@ -143,6 +143,19 @@ def test_a_comparison_switches_runs_and_wipes_against_uniform(visit, tmp_path):
     expect(page.locator(".stage-table:visible tbody tr")).to_have_count(1)
 
 
+def test_a_chosen_detection_is_boxed_and_in_view_on_a_phone(visit, tanks):
+    page = visit(tanks[0], "0:5")
+    page.set_viewport_size({"width": 390, "height": 700})
+    page.get_by_label("Detections").uncheck()
+    page.get_by_label("Zoom to detection 1", exact=True).click()
+    expect(page.locator("#image canvas")).to_be_in_viewport(ratio=0.99)
+    page.wait_for_function("""() => {
+        const canvas = document.querySelector("#image canvas");
+        const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+        return data.some((red, i) => i % 4 === 0 && red - data[i + 2] > 150);
+    }""")
+
+
 def test_a_shrunk_image_is_exact_on_a_target(visit, tmp_path, monkeypatch):
     monkeypatch.setattr(write, "MAX_BYTES", 900_000)
     field = tank_field(count=2)
@@ -206,7 +219,7 @@ def test_a_point_target_stays_bright_where_many_cells_share_a_pixel(visit, tmp_p
     page = visit(tmp_path / "report.html", "0:1")
     page.keyboard.press("b")
     page.wait_for_function("""() => {
-        const canvas = document.querySelector("canvas");
+        const canvas = document.querySelector("#image canvas");
         const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
         return data.some((blue, i) => i % 4 === 2 && blue > 240);
     }""")

@@ -176,3 +176,18 @@ def test_without_a_mask_the_brightest_patches_are_the_tanks():
     guess = Truth.of(field.values, None).targets
     assert (guess & field.targets).sum() > 0.9 * guess.sum() > 0.3 * field.targets.sum()
     assert not Truth.of(np.full((40, 50), 3.0), None).targets.any()
+
+
+@pytest.mark.parametrize("scale", ["db", "amplitude", None])
+def test_a_scene_on_the_wrong_scale_gives_no_gain_in_silence(tmp_path, capsys, caplog, scale):
+    power = 100 * FIELD.values / FIELD.values.min()
+    run_file = record_run(tmp_path / "run.sqlite", SimulatedRadar(power, FIELD.template), stages=2)
+    stored = {"db": 10 * np.log10(power), "amplitude": np.sqrt(power), None: 7 * power}[scale]
+    np.save(tmp_path / "scene.npy", stored)
+    words = ["report", str(run_file), "--scene", str(tmp_path / "scene.npy")]
+    if scale:
+        assert main(words) == 1
+        assert f"give --scale {scale}" in capsys.readouterr().err
+    assert main([*words, *(["--scale", scale] if scale else [])]) == 0
+    doubted = "may mean nothing" in read(tmp_path / "report.html")
+    assert doubted == ("may mean nothing" in caplog.text) == (scale is None)

@@ -18,6 +18,7 @@ from dwellctl.cli.main import main
 from dwellctl.engine.loop import Loop
 from dwellctl.report import write_report
 from dwellctl.runs.session import Session
+from dwellctl.runs.summary import RunState
 from dwellctl.service.client.client import Client
 from dwellctl.settings import Settings
 from dwellctl.view import board
@@ -72,7 +73,7 @@ def test_an_imaging_run_grows_from_a_file_that_is_not_there_yet(visit, tmp_path)
         page.get_by_label("Show stage 1").click()
         place = page.evaluate("viewer.canvas.getBoundingClientRect().top")
         fire(2)
-        expect(page.locator("header .state")).to_have_text("completed")
+        expect(page.locator("header .state")).to_contain_text("completed")
         expect(page.locator(".stage-table tbody tr")).to_have_count(4)
         assert running.result() == 0
         wait_for(page, "0:1")
@@ -120,20 +121,66 @@ def test_a_search_run_on_a_controller_that_pauses_and_goes_away(visit, start_con
         wait_for(page, "0:3")
         expect(page.locator(".detections tbody tr")).to_have_count(3)
 
-        page.get_by_role("link", name="<script>").click()
-        wait_for(page, "0:3")
+        page.get_by_role("link", name="<script>").focus()
         client.start("mast", Settings(policy="uniform", stages=1, name="next"))
         fire(1)
-        expect(page.locator(".runs .completed")).to_have_count(2)
+        expect(page.locator(".runs .state", has_text="completed")).to_have_count(2)
+        page.keyboard.press("Enter")
+        page.wait_for_url(f"**/?run={run_id}")
+        wait_for(page, "0:3")
         expect(page.locator("h1")).to_have_text("<script>")
         page.set_viewport_size({"width": 360, "height": 740})
+        expect(page.locator(".runs").get_by_text("mast").first).to_be_visible()
         page.evaluate(NEXT_PAINT)
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        page.locator("#image").scroll_into_view_if_needed()
         controller.kill()
-        expect(page.locator("#overview .warnings")).to_contain_text("reach a controller")
+        expect(page.locator("#lost")).to_contain_text("reach a controller")
+        expect(page.locator("#lost")).to_contain_text("Last heard at")
+        expect(page.locator("#lost")).to_be_in_viewport()
         expect(page.locator("#viewer")).to_be_visible()
         page.close()
     assert viewer.log() == ""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows can't stop a process for a while")
+def test_stale_data_never_looks_live(visit, tmp_path):
+    radar, out = Scanner(), tmp_path / "out"
+    settings = Settings(policy="auto", pulses=8)
+    with (
+        Session.create(out / "run.sqlite", radar.description, settings) as session,
+        view(out) as viewer,
+    ):
+        session.tell(radar.acquire(session.ask()))
+        page = visit(viewer.address, "0:1")
+        page.locator("footer").scroll_into_view_if_needed()
+        state, moved, signal_it = page.locator("header .state"), tmp_path / "b", viewer.process
+        lost = "lost touch with the sensor; trying for 30 s"
+        for cause, harm, mend in (
+            (
+                "does not answer",
+                lambda: signal_it.send_signal(signal.SIGSTOP),
+                lambda: signal_it.send_signal(signal.SIGCONT),
+            ),
+            ("is gone from", lambda: out.rename(moved), lambda: moved.rename(out)),
+            (
+                "Lost touch with the sensor",
+                lambda: session.set_state(RunState.RUNNING, lost),
+                lambda: session.set_state(RunState.RUNNING),
+            ),
+        ):
+            expect(state).to_have_text("running")
+            harm()
+            try:
+                expect(page.locator("#lost")).to_contain_text(cause)
+                expect(page.locator("#lost")).to_contain_text("Last heard at")
+                expect(page.locator("#lost")).to_be_in_viewport()
+                expect(state).to_have_text("unknown")
+            finally:
+                mend()
+            expect(page.locator("#lost")).to_be_hidden()
+        page.close()
 
 
 def test_each_stage_is_replayed_and_sent_once_and_the_file_is_left_alone(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """What a person sees of long work, on standard error: lines, and on a terminal a bar as well."""
 
+import csv
 import json
 import math
 import os
@@ -17,6 +18,17 @@ from dwellctl.runs.summary import RunState, StageSummary, Summary
 from dwellctl.view.pace import Pace
 
 _REDRAW_S = 0.2
+#: How many targets the last lines name, and how each of their places is put.
+_STRONGEST = 5
+_PLACES = {
+    "range_m": "range {:,.1f} m",
+    "azimuth_deg": "azimuth {:z.1f} deg",
+    "elevation_deg": "elevation {:z.1f} deg",
+    "velocity_mps": "velocity {:+z.1f} m/s",
+    "bearing_deg": "bearing {:.1f} deg",
+    "latitude_deg": "lat {:z.5f}",
+    "longitude_deg": "lon {:z.5f}",
+}
 
 # tqdm's own lock is one between processes, which a killed process leaves behind.
 tqdm.set_lock(threading.RLock())
@@ -140,6 +152,8 @@ def finish(summary: Summary, out: Path | None, as_json: bool) -> int:
         if summary.unobserved_fraction is not None:
             line += f", {summary.unobserved_fraction:.0%} of cells unobserved"
         print(line if out is None else f"{line}; results in {_printable(str(out))}")
+        if out is not None and (out / "detections.csv").is_file():
+            print(*_targets(out / "detections.csv"), sep="\n")
     return int(summary.state is not RunState.COMPLETED)
 
 
@@ -174,6 +188,21 @@ def _bar(total: float, label: str, figures: str, unit: str, done: float = 0) -> 
 def _advice(summary: Summary, *, warn: bool = True) -> list[str]:
     warnings = [f"warning: {warning}" for warning in summary.warnings if warn]
     return [*(f"note: {note}" for note in summary.notes), *warnings]
+
+
+def _targets(table: Path) -> Iterator[str]:
+    """How many targets the table lists, and where the strongest are."""
+    with table.open(encoding="utf-8", newline="") as file:
+        rows = list(csv.DictReader(file))
+    rows.sort(key=lambda row: -float(row["snr_db"] or row["brightness"] or 0))
+    count = f"{len(rows):,} target{'s' * (len(rows) != 1)} listed"
+    yield count + ("; the strongest:" if len(rows) > _STRONGEST else ":" if rows else "")
+    for row in rows[:_STRONGEST]:
+        forms = {"snr_db": "SNR {:z.1f} dB"} if row["snr_db"] else {"brightness": "power {:.3g}"}
+        if not (row["range_m"] and (row["azimuth_deg"] or row["velocity_mps"])):
+            forms |= {"row": "row {:.1f}", "column": "column {:.1f}"}
+        known = ((form, row[name]) for name, form in (forms | _PLACES).items() if row[name])
+        yield "  " + ", ".join(form.format(float(text)) for form, text in known)
 
 
 def _printable(text: str) -> str:

@@ -8,8 +8,9 @@ import numpy as np
 
 from dwellctl.imaging.score import Score
 from dwellctl.report import wording
+from dwellctl.report.plan import mark, polar, ruler
 from dwellctl.report.rasters import Packed
-from dwellctl.report.recording import Recording, grid_shape, sample
+from dwellctl.report.recording import Recording, sample
 from dwellctl.report.truth import Truth
 
 MAX_BOXES = 5000
@@ -30,7 +31,7 @@ def contents(
     wipes, wipe = _wipes(runs, references)
     data = _layout(last) | {
         "units": last.description.units[:40] or "sensor units",
-        "average": last.summary.budget / math.prod(last.summary.shape),
+        "average": last.summary.budget / math.prod(last.shape),
         "limits": limits,
         "first": len(runs) - 1,
         "runs": [_pictures(run, label) for label, run in runs.items()],
@@ -39,11 +40,13 @@ def contents(
     scored = any(run.score for run in runs.values())
     return {
         "title": title,
+        "columns": {},
         "data": data,
         "first": data["first"],
         "geometry": last.geometry,
         "runs": [wording.describe(run, label) for label, run in runs.items()],
         "comparison": _comparison(runs, yardsticks or {}) if len(runs) > 1 else None,
+        "mapped": any(run["polar"] or run["maps"] for run in data["runs"]),
         "scored": scored,
         "score_note": truth.note if truth and scored else "",
         "wipes": wipes,
@@ -54,20 +57,16 @@ def contents(
 
 
 def _layout(run: Recording) -> dict[str, Any]:
-    """The grid's shape and axes, and whether to stretch it, as its cells are no squares."""
-    shape, declared = grid_shape(run.summary.shape), run.description.axes
-    axes: list[dict[str, Any]] = [{"name": "row"}, {"name": "column" if shape[0] > 1 else "cell"}]
-    axes[2 - len(declared) :] = [
-        {"name": axis.name[:40], "unit": axis.unit[:20], "values": axis.values} for axis in declared
-    ]
+    """The grid's shape, and whether to stretch it, as its cells are no squares."""
+    shape, declared = run.shape, run.axes
     unlike = run.geometry.searches or len({axis.unit for axis in declared}) > 1
     stretched = unlike or max(shape) > _MOST_ELONGATED * min(shape) or shape[0] == 1
-    return {
-        "shape": shape,
-        "axes": axes,
-        "stretched": stretched,
-        "ruled": stretched or bool(declared),
-    }
+    return {"shape": shape, "stretched": stretched, "ruled": stretched or bool(declared)}
+
+
+def _axes(run: Recording) -> list[dict[str, Any]]:
+    counted = [{"name": "row"}, {"name": "column" if run.shape[0] > 1 else "cell"}]
+    return [*counted[: 2 - len(run.axes)], *map(ruler, run.axes)]
 
 
 def _wipes(
@@ -123,7 +122,11 @@ def _pictures(run: Recording, label: str) -> dict[str, Any]:
         frames.append(layers | {"label": wording.stage_label(run, stage), "note": note})
     found = (run.detections or [])[:MAX_BOXES]
     boxes = [(each.top, each.left, each.rows, each.columns) for each in found]
-    return {"label": label, "frames": frames, "boxes": boxes}
+    plan = polar(run.axes, run.settings.site or run.description.site)
+    plan = plan if run.geometry.searches else None
+    pictures = {"label": label, "frames": frames, "boxes": boxes, "axes": _axes(run)}
+    marks = [mark(each) for each in found] if plan else []
+    return pictures | {"polar": plan, "marks": marks, "maps": run.maps}
 
 
 def _comparison(

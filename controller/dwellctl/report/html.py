@@ -8,7 +8,10 @@ from typing import Any
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 #: What draws the pictures, in the order of loading.
-VIEWER_SCRIPTS = ("raster.js", "view.js", "axes.js", "panel.js", "controls.js")
+VIEWER_SCRIPTS = (
+    *("raster.js", "view.js", "axes.js", "panel.js", "controls.js"),
+    *("polar.js", "plan.js", "doppler.js"),
+)
 
 
 class Templates:

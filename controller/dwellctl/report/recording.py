@@ -1,16 +1,19 @@
 """A run file replayed into what the page shows of it."""
 
+import logging
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from dwell_api.errors import InputError
-from dwell_api.model import Allocation, Description, Priors, Returns
+from dwell_api.model import Allocation, Axis, Description, Priors, Returns
 from dwellctl.detectors.detection import Detection
 from dwellctl.imaging.despeckle import despeckle
 from dwellctl.imaging.score import Score
 from dwellctl.report.clutter import blindness
 from dwellctl.report.geometry import Geometry, geometry_of
+from dwellctl.report.plan import doppler_maps, plan_axes, to_plan
 from dwellctl.report.rasters import Allowance, Array, Layer, Packed, busiest_tiles, tiles_under
 from dwellctl.report.truth import Truth, UniformBaseline
 from dwellctl.runs.file.run_file import RunFile
@@ -23,6 +26,7 @@ from dwellctl.settings import Settings
 #: The most cells in a picture of the last stage, and of an earlier one.
 FINAL_CELLS, EARLIER_CELLS = 2048**2, 800**2
 FINAL_LEVELS = 2047
+MAPS_BYTES = 5_000_000
 _SAMPLE_CELLS = 200_000
 
 
@@ -35,6 +39,9 @@ class Recording:
         description: Its sensor.
         geometry: The kind of that sensor.
         settings: Its settings.
+        shape: The rows and columns of its pictures, which show the peak over any further axes.
+        axes: What the sensor declares of those.
+        maps: With a velocity axis, its beams' range-Doppler maps.
         frames: For each stage, its layers by name.
         lit: For each stage, the share of the cells that it lit.
         sample: Some of the final image's values, to choose a scale by.
@@ -48,6 +55,9 @@ class Recording:
     description: Description
     geometry: Geometry
     settings: Settings
+    shape: tuple[int, int]
+    axes: tuple[Axis, ...]
+    maps: dict[str, Any] | None
     frames: list[dict[str, Packed]]
     lit: list[float]
     sample: Array
@@ -64,7 +74,8 @@ class Recorder:
         self._file, self._replay = file, Replay(file)
         self._loop = self._replay.loop
         self._geometry = geometry_of(self._loop)
-        self._shape = grid_shape(self._loop.description.shape)
+        self._grid = grid = self._loop.footprint.geometry
+        self._shape = grid_shape(tuple(grid.shape[axis] for axis in grid.plan_axes))
         self._earlier: list[dict[str, Packed]] = []
         self._lit: list[float] = []
         self._spent: Array | None = None
@@ -82,7 +93,7 @@ class Recorder:
                 self._spent = None
             next(stages)
             assert replay.allocation is not None
-            self._spent = _spent(replay.allocation, replay.returns)
+            self._spent = to_plan(_spent(replay.allocation, replay.returns), self._grid)
             replay.allocation = replay.returns = None
             self._lit.append(int(np.count_nonzero(self._spent)) / self._cells_with_data())
 
@@ -94,6 +105,7 @@ class Recorder:
         truth: Truth | None = None,
         like: Packed | None = None,
         active: Summary | None = None,
+        maps_room: int = MAPS_BYTES,
     ) -> Recording:
         """The run as far as `advance` took it.
 
@@ -103,6 +115,7 @@ class Recorder:
             truth: The true scene, which adds the score.
             like: A grid whose resolution the last stage should have.
             active: The summary of a run that is still going, which a copy of its file can't tell.
+            maps_room: The characters that its range-Doppler maps may take.
         """
         loop, shape, summary = self._loop, self._shape, self._replay.summary
         if truth and truth.values.shape != shape:
@@ -133,12 +146,21 @@ class Recorder:
             summary = with_loop_figures(summary, loop, pending=False)
         else:
             summary = replayed(self._replay, self._file)[1]
-        image, uniform = np.atleast_2d(loop.image()), self._uniform(summary)
+        image, uniform, axes = loop.image(), self._uniform(summary), loop.description.axes
+        maps = doppler_maps(image, self._grid, axes, detections or [], maps_room)
+        image = to_plan(image, self._grid)
+        if truth and uniform and summary.radar:
+            for doubt in truth.doubts(image, self._total()):
+                logging.getLogger(__name__).warning("warning: %s", doubt)
+                summary = replace(summary, warnings=(doubt, *summary.warnings))
         return Recording(
             summary=summary,
             description=loop.description,
             geometry=self._geometry,
             settings=loop.settings,
+            shape=shape,
+            axes=plan_axes(axes, self._grid),
+            maps=maps,
             frames=frames,
             lit=list(self._lit),
             sample=sample(image),
@@ -153,17 +175,19 @@ class Recorder:
 
         def probability() -> Array | None:
             grid = loop.probability()
-            return None if grid is None else np.atleast_2d(grid)
+            return None if grid is None else to_plan(grid, self._grid)
 
         def filled() -> Array:
             unobserved = self._total() == 0
             if loop.description.no_data is not None:
-                unobserved[np.atleast_2d(loop.description.no_data)] = False
+                unobserved[self._no_data()] = False
             return unobserved
 
-        shading = {"clutter": Layer(lambda: blindness(loop), levels=17, even=True)}
+        shading = {
+            "clutter": Layer(lambda: blindness(loop.echoes, self._grid), levels=17, even=True)
+        }
         return (shading if self._geometry.searches else {}) | {
-            "image": Layer(lambda: np.atleast_2d(loop.image()), peak=peak),
+            "image": Layer(lambda: to_plan(loop.image(), self._grid), peak=peak),
             "pulses": Layer(lambda: self._spent, levels=127, peak=peak),
             "total": Layer(self._total, levels=127, peak=peak),
             "filled": Layer(filled, levels=17, even=True),
@@ -171,11 +195,14 @@ class Recorder:
         }
 
     def _total(self) -> Array:
-        return np.atleast_2d(self._geometry.total(self._loop))
+        return to_plan(self._geometry.total(self._loop), self._grid)
+
+    def _no_data(self) -> Array:
+        return to_plan(np.asarray(self._loop.description.no_data), self._grid, np.all)
 
     def _cells_with_data(self) -> int:
         no_data = self._loop.description.no_data
-        missing = 0 if no_data is None else int(np.count_nonzero(no_data))
+        missing = 0 if no_data is None else int(np.count_nonzero(self._no_data()))
         return max(self._shape[0] * self._shape[1] - missing, 1)
 
     def _uniform(self, summary: Summary) -> UniformBaseline | None:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from dwell_api.model import Floats, Mask, Priors
+from dwell_api.errors import InputError
+from dwell_api.model import Counts, Floats, Mask, Priors
 from dwellctl.imaging.score import Score, ratio_db, score_image
 
 #: With no mask, a target is what stands this many deviations out of the smoothed scene, though on
@@ -14,6 +15,8 @@ from dwellctl.imaging.score import Score, ratio_db, score_image
 _DEVIATIONS, _LEAST_SHARE, _MOST_SHARE = 6, 1e-3, 0.02
 _SMOOTHING_CELLS = 2.0
 _DEVIATIONS_PER_MAD = 1.4826
+#: A scene fits a run if their mean powers agree to this. So many pulses give a mean to 0.4 dB.
+_FIT_DB, _LEAST_PULSES = 2.0, 100
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -46,6 +49,27 @@ class Truth:
         level = np.clip(median + _DEVIATIONS * deviation, lowest, highest)
         bright = known & (smooth >= level) & (smooth > median)
         return cls(values=values, targets=bright, guessed=True)
+
+    def doubts(self, image: Floats, pulses: Counts) -> list[str]:
+        """A warning if a radar's returns are not this scene's; an error if its scale is why."""
+        lit = (pulses > 0) & np.isfinite(image) & np.isfinite(self.values)
+        step = np.count_nonzero(lit) // 10**6 + 1
+        values, seen, weights = (g[lit][::step].astype(float) for g in (self.values, image, pulses))
+        # Wrong scales part the bright cells from the rest, even where the whole happens to agree.
+        bright = values > (np.quantile(values, 0.95) if values.size else 0)
+        groups = [w for w in (weights * bright, weights * ~bright) if w.sum() >= _LEAST_PULSES]
+        with np.errstate(all="ignore"):
+            readings = {"": values, "db": 10 ** (values / 10), "amplitude": values**2}
+            off = {
+                scale: max((abs(10 * np.log10(w @ seen / (w @ true))) for w in groups), default=0)
+                for scale, true in readings.items()
+            }
+        if not (apart := off.pop("")) > _FIT_DB:
+            return []
+        cause = f"the true scene's power is {apart:.1f} dB from what the radar measured"
+        for scale in (scale for scale in off if off[scale] <= _FIT_DB):
+            raise InputError(f"{cause}, but fits if read on another scale: give --scale {scale}")
+        return [f"The gains may mean nothing, as {cause}: check --scene and --scale."]
 
     @property
     def note(self) -> str:

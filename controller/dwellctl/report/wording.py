@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dwell_api.model import Axis, Priors
+from dwell_api.model import Axis, Description, Priors, Site
 from dwellctl.imaging.score import Score
-from dwellctl.report.recording import Recording, grid_shape
+from dwellctl.report.plan import table
+from dwellctl.report.recording import Recording
 from dwellctl.runs.summary import RunState, StageSummary, Summary, state_words
 from dwellctl.settings import DEFAULT_FALSE_ALARM, Settings
 
@@ -24,22 +25,36 @@ def title_of(summary: Summary) -> str:
 
 
 def state_of(summary: Summary) -> str:
-    """Where a run stands, in a word."""
+    """Where a run stands, in a few words."""
+    if summary.state is RunState.COMPLETED and summary.warnings:
+        return "completed, with warnings"
     return "pausing" if summary.pausing else summary.state.value
+
+
+def style_of(summary: Summary) -> str:
+    """The class of that state's mark, which is green only if nothing is amiss."""
+    warned = summary.state is RunState.COMPLETED and summary.warnings
+    return "warned" if warned else summary.state.value
+
+
+def created(summary: Summary) -> str:
+    """When a run began."""
+    return f"{datetime.fromtimestamp(summary.created, UTC):%Y-%m-%d %H:%M:%S} UTC"
 
 
 def describe(run: Recording, label: str) -> dict[str, Any]:
     """All the text of one run."""
     summary = run.summary
-    started = datetime.fromtimestamp(summary.created, UTC)
+    listed = (run.detections or [])[:MAX_DETECTIONS]
     largest = max((stage.pulses for stage in summary.stages), default=0) or 1
     return {
         "label": label,
         "summary": summary,
         "state": state_of(summary),
+        "style": style_of(summary),
         "frames": len(run.frames),
         "byline": f"{summary.policy}, sending {summary.send} · {_size(summary.shape)} cells · "
-        f"{started:%Y-%m-%d %H:%M} UTC",
+        f"{created(summary)}",
         "figures": _figures(run),
         "warnings": _warnings(summary),
         "notes": summary.notes,
@@ -50,9 +65,10 @@ def describe(run: Recording, label: str) -> dict[str, Any]:
         ],
         "totals": _spending(summary, list(summary.stages), 1 - unobserved(summary)),
         "detections": _detections(run),
+        "places": table(listed, range(1, len(listed) + 1)),
         "detections_note": _detections_note(run),
         "settings": _settings(run),
-        "sensor": _sensor(run),
+        "sensor": sensor_facts(summary, run.description),
         "priors": _priors(run.priors) if run.priors else [],
     }
 
@@ -182,9 +198,9 @@ def _warnings(summary: Summary) -> list[str]:
 def _detections(run: Recording) -> dict[str, list[str]]:
     """The table's columns, by their headings. A column that would say nothing is left out."""
     found, columns = (run.detections or [])[:MAX_DETECTIONS], {}
-    row_axis, column_axis = (None, None, *run.description.axes)[-2:]
+    row_axis, column_axis = (None, None, *run.axes)[-2:]
     for name, axis in (("row", row_axis), ("column", column_axis)):
-        if name == "row" and grid_shape(run.summary.shape)[0] == 1:
+        if name == "row" and run.shape[0] == 1:
             continue
         heading = _axis_title(axis) if axis else name.capitalize()
         heading = f"{heading}, by {name}" if heading in columns else heading
@@ -194,6 +210,10 @@ def _detections(run: Recording) -> dict[str, list[str]]:
             else f"{getattr(each, name):.1f}"
             for each in found
         ]
+    places = table(found, range(len(found)))
+    for at, heading in enumerate(places["headings"], 1):
+        if heading in ("Latitude", "Longitude") and not run.geometry.searches:
+            columns[heading] = [row[at] for row in places["rows"]]
     doubt = " (not trusted)" if run.summary.errors_trusted is False else ""
     columns |= {
         "SNR": [NOTHING if each.snr_db is None else f"{each.snr_db:z.1f} dB" for each in found],
@@ -231,7 +251,7 @@ def _detections_note(run: Recording) -> str:
     if any(found.clipped for found in run.detections):
         note += " A clipped target saturated the receiver, and is brighter than it reads."
     if len(run.detections) > MAX_DETECTIONS:
-        note += f" These are the first {MAX_DETECTIONS}; detections.csv has all of them."
+        note += f" These are the first {MAX_DETECTIONS}; the run's detections.csv has all."
     return note
 
 
@@ -256,12 +276,12 @@ def _settings(run: Recording) -> list[tuple[str, str]]:
     return _pairs({name.replace("_", "-"): value for name, value in values.items()})
 
 
-def _sensor(run: Recording) -> list[tuple[str, str]]:
-    description = run.description
+def sensor_facts(summary: Summary, description: Description) -> list[tuple[str, str]]:
+    """What the sensor declares."""
     limits = description.limits
     return _pairs(
         {
-            "reached as": run.summary.sensor,
+            "reached as": summary.sensor,
             "name": description.name,
             "grid": description.shape,
             **{
@@ -273,6 +293,10 @@ def _sensor(run: Recording) -> list[tuple[str, str]]:
             "signed returns": "yes" if description.signed else None,
             "template": description.template,
             "no data": description.no_data,
+            "site": description.site,
+            "pulses a look": description.pulses_per_look
+            if description.pulses_per_look > 1
+            else None,
             "georeferenced": "yes" if description.georeference else None,
             "most pulses a cell, a stage": limits.cell_pulses_per_stage,
             "most pulses a cell, a run": limits.cell_pulses_per_run,
@@ -307,6 +331,8 @@ def _text(value: Any) -> str:
     if isinstance(value, np.ndarray):
         size = f"{np.count_nonzero(value):,}" if value.dtype == bool else _size(value.shape)
         return f"{size} cells"
+    if isinstance(value, Site):
+        return "{:.6f}, {:.6f}; {:g} m up; heading {:g}°".format(*vars(value).values())
     if isinstance(value, tuple):
         return f"{_size(value)} cells"
     return f"{value:,.8g}" if isinstance(value, float) else str(value)[:MAX_TEXT]

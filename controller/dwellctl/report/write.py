@@ -16,6 +16,7 @@ from dwellctl.report.rasters import Allowance, Array, Layer, Packed
 from dwellctl.report.recording import (
     FINAL_CELLS,
     FINAL_LEVELS,
+    MAPS_BYTES,
     Recorder,
     Recording,
     grid_shape,
@@ -27,7 +28,7 @@ from dwellctl.runs.file.run_file import RunFile
 #: The whole page stays under this many bytes.
 MAX_BYTES = 15_000_000
 #: What is kept back for the page's code, and for the text of a run and of each of its stages.
-_PAGE_BYTES, _RUN_BYTES, _STAGE_BYTES = 100_000, 400_000, 2_500
+_PAGE_BYTES, _RUN_BYTES, _STAGE_BYTES = 150_000, 400_000, 2_500
 #: About what a last stage takes for each cell, and the share of that which its image takes.
 _FINAL_CELL_BYTES, _REFERENCE_SHARE = 3.0, 0.7
 #: The most that one value of an axis takes.
@@ -49,6 +50,7 @@ def write_comparison(
     *,
     title: str,
     yardsticks: Mapping[str, tuple[Score, float]] | None = None,
+    columns: Mapping[str, Mapping[str, str]] | None = None,
 ) -> None:
     """Write one report of several runs on one grid. It opens on the last.
 
@@ -58,6 +60,7 @@ def write_comparison(
         truth: The true scene, which adds the gains and the wipes against uniform and itself.
         title: The page's heading.
         yardsticks: Further lines for the table, each a score and a share of cells unobserved.
+        columns: Further columns for it, by heading, each with its texts by label.
     """
     if len(run_files) > MAX_RUNS:
         raise InputError(f"{len(run_files)} runs are too many to compare: give at most {MAX_RUNS}")
@@ -70,7 +73,9 @@ def write_comparison(
         for label, file in reversed(opened.items()):
             recorder = Recorder(file)
             recorder.advance(allowance)
-            run = recorder.recording(allowance, final_weight, truth=truth, like=like)
+            run = recorder.recording(
+                allowance, final_weight, truth=truth, like=like, maps_room=MAPS_BYTES // len(opened)
+            )
             del recorder
             like = like or (run.frames[-1]["image"] if run.frames else None)
             runs = {label: run} | runs
@@ -78,7 +83,7 @@ def write_comparison(
     references = {}
     if truth and last.frames:
         references = _references(runs, truth, allowance, _REFERENCE_SHARE * final_weight)
-    content = contents(runs, title, truth, references, yardsticks)
+    content = contents(runs, title, truth, references, yardsticks) | {"columns": columns or {}}
     page = Templates().page(
         "report.html", ["report.css"], [*VIEWER_SCRIPTS, "report.js"], **content
     )
@@ -96,7 +101,9 @@ def _allowance(opened: list[RunFile], truth: Truth | None) -> tuple[Allowance, f
             )
     stages = [len(summary.stages) for summary in summaries]
     text = _PAGE_BYTES + sum(_RUN_BYTES + _STAGE_BYTES * count for count in stages)
-    text += _AXIS_VALUE_BYTES * sum(len(axis.values) for axis in opened[-1].description().axes)
+    axes = (axis for file in opened for axis in file.description().axes)
+    text += _AXIS_VALUE_BYTES * sum(len(axis.values) for axis in axes)
+    text += MAPS_BYTES * (len(summaries[0].shape) > 2)
     room = max(MAX_BYTES - text, 1)
     references = 0 if not truth else 2 - any(each.policy == "uniform" for each in summaries)
     finals = len(stages) + _REFERENCE_SHARE * references

@@ -17,7 +17,7 @@ from dwellctl.report.recording import Recorder
 from dwellctl.report.write import MAX_BYTES
 from dwellctl.runs.summary import RunState, Summary
 from dwellctl.service.client.client import SensorStatus
-from dwellctl.view.pace import Pace, Position
+from dwellctl.view.pace import Pace, Position, silent
 from dwellctl.view.sources import MAX_RUNS, Source
 
 #: However many pages are open, the source is asked for its runs no more often than this.
@@ -39,6 +39,8 @@ class _Listing:
     runs: list[Summary] = field(default_factory=list)
     sensors: list[SensorStatus] = field(default_factory=list)
     positions: dict[str, Position] = field(default_factory=dict)
+    #: By run, when all was last well with it, in seconds since 1970.
+    heard: dict[str, float] = field(default_factory=dict)
     trouble: str = ""
 
 
@@ -61,7 +63,7 @@ class Board:
         return self._templates.page(
             "live.html",
             ["report.css", "live.css"],
-            [*VIEWER_SCRIPTS, "live.js"],
+            [*VIEWER_SCRIPTS, "morph.js", "live.js"],
             title=f"Watching {self._source.name}",
             overview=self.overview(run_id),
         )
@@ -78,7 +80,9 @@ class Board:
             pinned=bool(run_id),
             more=len(listing.runs) == MAX_RUNS,
             wording=wording,
-            created=lambda run: time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(run.created)),
+            trouble=listing.trouble
+            or (_sentence(shown.message) if shown and silent(shown) else ""),
+            heard=listing.heard.get(shown.run_id, "") if shown else "",
         )
 
     def report(self, run_id: str, version: str, frames: int) -> str:
@@ -109,7 +113,13 @@ class Board:
                     self._paces[run.run_id] = pace = known.get(run.run_id) or Pace(run)
                     pace.tell(run)
                 positions = {run_id: pace.now() for run_id, pace in self._paces.items()}
-                listing = _Listing(runs=runs, sensors=sensors, positions=positions)
+                heard = {
+                    run.run_id: self._listing.heard.get(run.run_id, 0)
+                    if silent(run)
+                    else time.time()
+                    for run in runs
+                }
+                listing = _Listing(runs=runs, sensors=sensors, positions=positions, heard=heard)
             self._listing = replace(listing, at=time.monotonic())
             return self._listing
 
@@ -193,7 +203,7 @@ def _choose(runs: list[Summary], run_id: str) -> Summary | None:
     return next(begun, runs[0] if runs else None)
 
 
-def _sentence(error: Exception) -> str:
+def _sentence(error: Exception | str) -> str:
     text = "memory is short: free some" if isinstance(error, MemoryError) else str(error)
     return (
         f"{text[:1].upper()}{text[1:]}." if text.split(" ")[0].replace("'", "").isalpha() else text

@@ -84,6 +84,11 @@ def seconds_left(summary: Summary) -> float | None:
     return max(left, 0) * pulse_s + moves_s + stages * deciding_s
 
 
+def silent(summary: Summary) -> bool:
+    """Whether a run counts as running, and yet its controller has lost touch with its sensor."""
+    return summary.state is RunState.RUNNING and summary.message.startswith("lost touch")
+
+
 def _firing(summary: Summary) -> bool:
     return summary.state is RunState.RUNNING and (summary.pausing or not summary.message)
 

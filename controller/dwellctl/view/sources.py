@@ -40,11 +40,16 @@ class FileSource:
     """A run file, or its folder, which need not exist yet. Its sensor is never dialled."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self.name = path, str(path)
+        self._path, self.name, self._seen = path, str(path), False
 
     def runs(self) -> list[Summary]:
         if not self._path.is_file() and not (self._path / RUN_FILE).is_file():
+            if self._seen:
+                raise InputError(
+                    f"the run is gone from {self._path}: if it has moved, view it there"
+                )
             return []
+        self._seen = True
         with RunFile.open(self._path) as file:
             return [file.summary()]
 

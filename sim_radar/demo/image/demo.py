@@ -17,7 +17,7 @@ from dwellctl.report.truth import Truth, UniformBaseline
 from dwellctl.report.wording import decibels, percent, unobserved
 from dwellctl.settings import Settings
 from sim_radar.demo.image.figure import Panel, draw_figure
-from sim_radar.demo.pipeline import FIGURE, REPORT, Demo, Figures, Outcome
+from sim_radar.demo.pipeline import FIGURE, REPORT, SCENE, TARGETS, Demo, Figures, Outcome
 from sim_radar.studies.budgets import EVEN_DESPECKLED
 from sim_radar.studies.sar import SarStudy
 
@@ -29,6 +29,7 @@ RUNS = {
     "olfc-5": ("OLFC, 5 stages", "olfc", 5),
     "olfc-swerling-5": ("olfc-swerling, 5 stages", "olfc-swerling", 5),
 }
+TEMPLATE = "truth/template.npy"
 ORACLE = "oracle (knows the scene)"
 #: The runs that are also scored despeckled, with their labels.
 DESPECKLED = {"uniform": EVEN_DESPECKLED, "olfc-swerling-5": "olfc-swerling, despeckled"}
@@ -43,8 +44,8 @@ class ImageDemo(Demo):
     def __init__(
         self, source: str | None, truth: Truth, template: Floats, settings: Settings
     ) -> None:
-        self._source, self._truth, self._template = source, truth, template
-        self._settings = settings
+        self._source, self._truth, self._settings = source, truth, settings
+        self.truth = {SCENE: truth.values, TARGETS: truth.targets, TEMPLATE: template}
         title, (rows, columns) = Path(source or "Tank field").name, truth.values.shape
         self.heading = f"{title}, {rows} x {columns} cells, {settings.pulses:g} pulses a cell"
         self.runs = {
@@ -53,9 +54,7 @@ class ImageDemo(Demo):
         }
 
     def radar_arguments(self, scratch: Path) -> Sequence[object]:
-        scene, template = scratch / "scene.npy", scratch / "template.npy"
-        np.save(scene, self._truth.values)
-        np.save(template, self._template)
+        scene, template = scratch / SCENE, scratch / TEMPLATE
         return "--scene", scene, "--template", template, "--seed", self._settings.seed
 
     def present(self, outcomes: Mapping[str, Outcome], scratch: Path) -> tuple[Figures, str]:

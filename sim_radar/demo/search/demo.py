@@ -10,7 +10,7 @@ from dwellctl.cli.progress import say
 from dwellctl.report import write_comparison
 from dwellctl.results.result import Result
 from dwellctl.settings import Settings
-from sim_radar.demo.pipeline import FIGURE, REPORT, Demo, Figures, Outcome
+from sim_radar.demo.pipeline import FIGURE, REPORT, SCENE, TARGETS, Demo, Figures, Outcome
 from sim_radar.demo.search.figure import draw_figure
 from sim_radar.scenes.search import load_scenario, read_scenario
 from sim_radar.scenes.search.scenario import TargetKeys
@@ -30,7 +30,10 @@ class SearchDemo(Demo):
         self._source, self._settings = source, settings
         self._scenario, self._scene = read_scenario(source), load_scenario(source, settings.seed)
         self._scene.radar_arguments()  # This refuses a scenario that can't be scored.
-        scan = self._scenario.scan
+        scan, targets = self._scenario.scan, np.zeros(self._scene.values.shape, bool)
+        for target in self._scene.targets:
+            targets[target.row, target.column] = True
+        self.truth = {SCENE: self._scene.values, TARGETS: targets}
         self.heading = (
             f"{self._scene.name}, {scan.range_bins} range bins x {scan.beams} beams, "
             f"{settings.pulses:g} pulses a beam"
@@ -52,7 +55,9 @@ class SearchDemo(Demo):
         say("drawing the figure and the report")
         draw_figure(scene, scans, curves, self.heading, trials, scratch / FIGURE)
         run_files = {name: each.run_file for name, each in outcomes.items()}
-        write_comparison(run_files, scratch / REPORT, title=self.heading)
+        head, *rows = cells = _cells(table, len(scene.targets))
+        columns = {head[at]: {row[0]: row[at] for row in rows} for at in range(1, len(head))}
+        write_comparison(run_files, scratch / REPORT, title=self.heading, columns=columns)
         figures = {
             "scenario": scene.name,
             "shape": list(scene.values.shape),
@@ -63,7 +68,8 @@ class SearchDemo(Demo):
             "runs": table,
         }
         note = "One scan each. 'sim-radar study search' measures them over many."
-        return figures, f"{_in_columns(table, len(scene.targets))}\n\n{note}"
+        lines = ("{:<16}{:>15}{:>19}{:>27}".format(*row) for row in cells)
+        return figures, "\n".join([*lines, "", note])
 
     def _study(self, trials: int) -> dict[str, SearchResult]:
         targets = tuple(TargetKeys(snr_db=snr) for snr in STUDY_SNRS_DB)
@@ -93,9 +99,9 @@ class SearchDemo(Demo):
         }
 
 
-def _in_columns(table: list[Figures], targets: int) -> str:
+def _cells(table: list[Figures], targets: int) -> list[tuple[str, str, str, str]]:
     rows = [("", "targets listed", "false detections", "RMS error of their power")]
     for run in table:
         error = "n/a" if run["error_db"] is None else f"{run['error_db']:.2f} dB"
         rows.append((run["policy"], f"{run['listed']} of {targets}", str(run["false"]), error))
-    return "\n".join("{:<16}{:>15}{:>19}{:>27}".format(*row) for row in rows)
+    return rows

@@ -95,6 +95,8 @@ def test_the_built_in_demo_measures_and_draws_every_policy(start, tmp_path):
         ratio = np.sum(truth**2 / 2) / np.sum((result.image[cells] - truth) ** 2)
         assert runs["olfc", 5][name] == pytest.approx(10 * np.log10(ratio))
 
+    assert np.array_equal(np.load(out / "truth/scene.npy"), field.values)
+    assert np.array_equal(np.load(out / "truth/targets.npy"), field.targets)
     assert json.loads((out / "demo.json").read_text()) == figures
     assert iio.imread(tmp_path / figures["figure"]).std() > 50
     report = tmp_path / figures["report"]
@@ -186,5 +188,7 @@ def test_the_search_demo_lists_a_scenarios_targets(start, tmp_path):
     figures = json.loads(output)
     assert [(run["listed"], run["false"]) for run in figures["runs"]] == [(2, 0)] * 3
     assert iio.imread(tmp_path / figures["figure"]).shape[:2] == (760, 1300)
-    assert "olfc-search" in (tmp_path / figures["report"]).read_text(encoding="utf-8")
+    report = (tmp_path / figures["report"]).read_text(encoding="utf-8")
+    assert "olfc-search" in report
+    assert report.count("<td>2 of 2</td>") == 3
     assert len(Result.load(tmp_path / "demo-out/olfc-search/run.sqlite").detections) == 2

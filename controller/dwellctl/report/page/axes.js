@@ -41,7 +41,8 @@ class Axis {
     const ticks = this.ticks(-start / size, (length - start) / size, Math.max(length / (side === "left" ? 70 : 36), 5));
     ruler.replaceChildren(Object.assign(document.createElement("b"), { textContent: this.title }), ...ticks.map(([place, text]) => {
       const tick = Object.assign(document.createElement("span"), { textContent: text });
-      tick.style[side] = `${start + place * size}px`;
+      // In shares, since a printer stretches the picture and draws nothing again.
+      tick.style[side] = `${(100 * (start + place * size)) / length}%`;
       return tick;
     }));
   }

@@ -14,6 +14,7 @@ class Viewer {
     });
     this.panels = ["image", "pulses", "probability"].map((id) => new Panel(byId(id), this.view));
     this.canvas = this.panels[0].canvas;
+    if (byId("map")) this.plan = new Plan((id, beam) => this.mark(id, beam));
     this.listen();
     this.chooseRun(data.first);
   }
@@ -37,6 +38,7 @@ class Viewer {
       run: (index) => this.chooseRun(Number(index)),
       stage: (stage) => this.chooseStage(Number(stage), true),
       detection: (index) => this.showDetection(Number(index)),
+      target: (id) => this.mark(Number(id), -1, true),
       zoom: (factor) => this.view.zoomBy(Number(factor), this.canvas),
       play: () => this.play(!this.timer),
     };
@@ -70,6 +72,8 @@ class Viewer {
   chooseRun(index) {
     this.run = index;
     this.detection = -1;
+    this.plan?.choose(null);
+    this.view.measure(this.data.runs[index].axes);
     this.play(false);
     for (const part of all("[data-of-run]")) part.hidden = Number(part.dataset.ofRun) !== index;
     for (const row of all("[data-action=run]")) row.setAttribute("aria-current", Number(row.dataset.value) === index);
@@ -85,7 +89,7 @@ class Viewer {
 
   /** Sets the controls to what the run has, and shows `stage`. */
   offer(stage) {
-    byId("viewer").hidden = !this.frames.length;
+    for (const card of all("#viewer, #map")) card.hidden = !this.frames.length;
     byId("stage").max = this.frames.length;
     byId("stage").disabled = byId("play").disabled = this.frames.length < 2;
     byId("boxes").parentElement.hidden = !this.data.runs.some(({ boxes }) => boxes.length);
@@ -94,7 +98,7 @@ class Viewer {
 
   chooseStage(stage, reveal = false) {
     byId("stage").value = stage;
-    if (reveal) byId("viewer").scrollIntoView({ block: "nearest" });
+    if (reveal) byId("image").scrollIntoView({ block: "nearest" });
     this.update();
   }
 
@@ -103,7 +107,18 @@ class Viewer {
     if (!boxes.length) return;
     this.detection = index % boxes.length;
     this.view.frame(boxes[this.detection], this.canvas);
-    this.chooseStage(this.frames.length, true);
+    this.mark(this.detection + 1);
+    byId("image").scrollIntoView({ block: "nearest" });
+  }
+
+  /** Marks detection `id` in every picture or, with none, turns to an azimuth's Doppler map. */
+  mark(id, azimuth = -1, reveal = false) {
+    const maps = this.doppler?.maps;
+    this.detection = (id ?? 0) - 1;
+    this.plan?.choose(id, reveal);
+    if (maps && id <= maps.beams.length && id) this.doppler.choose(maps.beams[id - 1]);
+    else if (maps && azimuth >= 0) this.doppler.turnTo(azimuth);
+    this.chooseStage(id ? this.frames.length : byId("stage").value);
   }
 
   play(on) {
@@ -137,7 +152,8 @@ class Viewer {
     const request = ++this.requests;
     if (!frame) return;
     const [kind, index] = byId("against").value.split(":");
-    const reference = { run: data.runs[index]?.frames.at(-1), reference: data.references[index] }[kind];
+    const alike = JSON.stringify(data.runs[index]?.axes) === JSON.stringify(data.runs[this.run].axes);
+    const reference = { run: alike ? data.runs[index].frames.at(-1) : null, reference: data.references[index] }[kind];
     const layer = chosen("amount");
     const ticked = (name, layers = frame) => byId(name).checked && layers[name];
     const picture = (layers) => ticked("despeckled", layers) || layers.image;
@@ -147,17 +163,25 @@ class Viewer {
 
     const scale = chosen("scale");
     const limits = this.typedLimits[scale] ?? data.limits[scale];
-    const boxes = byId("boxes").checked && this.atLastStage ? data.runs[this.run].boxes : [];
+    const boxes = data.runs[this.run].boxes.map((box, i) => this.atLastStage && (byId("boxes").checked || i === this.detection) && box);
     const wipe = byId("wipe").value / 100;
     this.panels[0].show({ raster: image, scale: new Scale("grey", scale, ...limits), filled, clutter, other, wipe, boxes });
     this.panels[1].show({ raster: pulses, scale: this.pulseScale(layer), digits: 2 });
     this.panels[2].show({ raster: probability, scale: new Scale("sea", "linear", 0, 1) });
+    const { polar, marks, maps } = data.runs[this.run];
+    const targets = this.atLastStage ? marks.map((mark, i) => ({ id: i + 1, trail: [mark] })) : [];
+    const inDb = new Scale("grey", "db", ...(this.typedLimits.db ?? data.limits.db));
+    const total = polar && (await Raster.load(frame.total));
+    if (request !== this.requests) return;
+    this.plan?.show({ polar, targets, image, clutter, pulses: total, scale: inDb, heat: this.pulseScale("total") });
+    if (maps) this.doppler ??= new DopplerMap(maps);
+    this.doppler?.show(maps, maps && new Scale("grey", "db", ...maps.limits));
 
     if (!this.typing) [byId("black").value, byId("white").value] = limits;
     byId("units").textContent = scale === "db" ? `dB (${data.units})` : data.units;
     byId("stage-label").textContent = frame.label;
     byId("stage").setAttribute("aria-valuetext", frame.label);
-    byId("shrunk").textContent = frame.note;
+    byId("shrunk").textContent = frame.note + (kind === "run" && !alike ? " There is no wipe, as the two runs have different axes." : "");
     byId("image").classList.toggle("wiping", Boolean(other));
     byId("image").style.setProperty("--wipe", `${100 * wipe}%`);
     const named = (name, raster) => (other && other.step !== image.step && raster.step > 1 ? `${name} (at 1/${raster.step})` : name);

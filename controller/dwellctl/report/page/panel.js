@@ -15,15 +15,7 @@ class Panel {
     this.content = content;
     const { raster, scale } = content;
     this.figure.classList.toggle("empty", !raster);
-    if (!raster || this.barKey === scale.key) return;
-    this.barKey = scale.key;
-    const bar = this.figure.querySelector(".bar");
-    bar.style.backgroundImage = `linear-gradient(to right, ${COLOUR_STOPS[scale.map].map((c) => `rgb(${c})`)})`;
-    bar.replaceChildren(...scale.ticks(5).map(([position, value]) => {
-      const tick = Object.assign(document.createElement("span"), { textContent: formatNumber(value) });
-      tick.style.left = `${100 * position}%`;
-      return tick;
-    }));
+    if (raster) drawBar(this.figure.querySelector(".bar"), scale);
   }
 
   draw() {
@@ -141,9 +133,11 @@ class Panel {
     pen.strokeStyle = INK.box;
     pen.font = "600 11px system-ui, sans-serif";
     const boxes = this.content.boxes ?? [];
+    const crowded = boxes.filter(Boolean).length > 40;
     boxes.forEach((box, i) => {
+      if (!box) return;
       const [x, y] = outline(box, 3);
-      if (boxes.length > 40 && box[3] * wide < 16) return;
+      if (crowded && box[3] * wide < 16) return;
       const baseline = line ? 13 : y - 3;
       pen.fillStyle = INK.box;
       pen.fillRect(x - 0.5, baseline - 10, pen.measureText(i + 1).width + 5, 13);
@@ -166,4 +160,15 @@ class Panel {
     if (scale.map === "sea") text = value.toFixed(2);
     return step === 1 ? text : `${text}, ${shown.peak ? "peak" : "mean"} of ${line ? step : `${step} × ${step}`}`;
   }
+}
+
+function drawBar(bar, scale) {
+  if (bar.dataset.scale === scale.key) return;
+  bar.dataset.scale = scale.key;
+  bar.style.backgroundImage = `linear-gradient(to right, ${COLOUR_STOPS[scale.map].map((c) => `rgb(${c})`)})`;
+  bar.replaceChildren(...scale.ticks(5).map(([position, value]) => {
+    const tick = Object.assign(document.createElement("span"), { textContent: formatNumber(value) });
+    tick.style.left = `${100 * position}%`;
+    return tick;
+  }));
 }

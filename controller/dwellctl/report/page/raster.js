@@ -126,17 +126,22 @@ class Raster {
     return [this.peak ? sums : sums.map((sum, at) => Math.round(sum / counts[at]) || 0), columns, rows];
   }
 
-  /** Canvases of the merged overview and of each tile, in the colours of `scale`. */
-  paint(scale, down, across) {
-    const key = [scale.key, down, across].join();
-    if (this.painted?.key === key) return this.painted;
+  /** Each code's colour in `scale`, as red, green, blue and opacity. */
+  palette(scale) {
     const palette = new Uint8Array(4 * this.values.length);
     this.values.forEach((value, code) => {
       const position = scale.position(value);
       const opacity = scale.map in OVERLAYS ? OVERLAYS[scale.map] * position : 255;
       if (code) palette.set([...colourAt(scale.map, position), opacity], 4 * code);
     });
-    const colours = new Uint32Array(palette.buffer);
+    return palette;
+  }
+
+  /** Canvases of the merged overview and of each tile, in the colours of `scale`. */
+  paint(scale, down, across) {
+    const key = [scale.key, down, across].join();
+    if (this.painted?.key === key) return this.painted;
+    const colours = new Uint32Array(this.palette(scale).buffer);
     const canvasOf = (codes, width, height) => {
       const picture = new ImageData(width, height);
       const pixels = new Uint32Array(picture.data.buffer);

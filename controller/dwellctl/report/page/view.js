@@ -3,10 +3,14 @@
 const FEWEST_CELLS = 8;
 
 class View {
-  constructor({ shape: [rows, columns], stretched, axes }, changed) {
+  constructor({ shape: [rows, columns], stretched }, changed) {
     Object.assign(this, { rows, columns, stretched, changed, line: rows === 1, cursor: null });
     Object.assign(this, { zoom: 1, x: columns / 2, y: rows / 2 });
-    Object.assign(this, { down: new Axis(axes[0], rows), across: new Axis(axes[1], columns) });
+  }
+
+  /** Says what the rows and the columns measure. */
+  measure([down, across]) {
+    Object.assign(this, { down: new Axis(down, this.rows), across: new Axis(across, this.columns) });
   }
 
   /** Where the grid lies in a canvas: its corner, and how wide and tall a cell is, in CSS pixels. */
