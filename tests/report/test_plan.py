@@ -9,9 +9,11 @@ from playwright.sync_api import expect
 
 from dwell_api import Axis, Site
 from dwellctl.report import write_comparison, write_report
+from dwellctl.results.result import Result
+from tests.dwell_api.coherent import AZIMUTH, ELEVATION, RANGE, Coherent
 from tests.report import browser as chromium
-from tests.report.browser import NAME, point_at, wait_for
-from tests.report.recordings import Scanner, record_run
+from tests.report.browser import NAME, point_at, reading, wait_for
+from tests.report.recordings import Scanner, page_data, record_run, unpack
 
 pytestmark = pytest.mark.slow
 browser, visit = chromium.browser, chromium.visit
@@ -45,8 +47,8 @@ def test_a_target_lies_at_its_true_bearing_and_is_tied_to_its_row(visit, tmp_pat
     x, y = np.median(page.evaluate(SPOTS), axis=0) + 0.5
     canvas.click(position={"x": x, "y": y})
     expect(page.locator("#targets [aria-current=true]")).to_contain_text("16,000")
-    reading = page.locator("#plan output").inner_text()
-    distance, bearing = (float(n.replace(",", "")) for n in re.findall(r"[\d,.]+\d", reading)[:2])
+    words = page.locator("#plan output").inner_text()
+    distance, bearing = (float(n.replace(",", "")) for n in re.findall(r"[\d,.]+\d", words)[:2])
     assert (distance, bearing) == (pytest.approx(16e3, abs=250), pytest.approx(130, abs=1.3))
     canvas.hover(position={"x": x, "y": y - 40})
     expect(page.locator("#plan output")).to_contain_text(re.compile(r", 1[01]\d\.\d°|, 12[0-5]"))
@@ -96,3 +98,26 @@ def test_runs_that_differ_are_compared_as_they_are(visit, tmp_path):
         return [(tick.left + tick.width / 2 - box.left) / box.width, whole];
     }""")
     assert (-45 + 2.5 * (36 * share - 0.5), whole) == (pytest.approx(20, abs=0.2), "avoid")
+
+
+def test_a_mover_brings_up_its_beams_range_doppler_map(visit, tmp_path):
+    radar = Coherent([(20, 2, 12, 10), (45, 13, -20, 5)], (RANGE, AZIMUTH, ELEVATION))
+    run_file = record_run(tmp_path / "run.sqlite", radar, policy="auto", pulses=96, stages=2)
+    write_report(run_file, tmp_path / "report.html")
+    page, result = visit(tmp_path / "report.html", "0:2"), Result.load(run_file)
+    expect(page.locator("#doppler")).to_have_attribute("data-showing", "2")
+    page.get_by_label("Mark target 2").click()
+    expect(page.locator("#doppler")).to_have_attribute("data-showing", "13")
+    chosen = page.locator("#beam option:checked")
+    expect(chosen).to_have_text("azimuth 20 deg, elevation 3 deg (1 listed)")
+    (row, column, *_) = page_data(tmp_path / "report.html")["runs"][0]["maps"]["boxes"][1]
+    canvas = page.locator("#doppler canvas")
+    box = canvas.bounding_box()
+    at = {"x": box["width"] * (column + 0.5) / 32, "y": box["height"] * (row + 0.5) / 64}
+    canvas.hover(position=at)
+    expect(page.locator("#doppler-cell")).to_contain_text("range 4,500 m, velocity -19.9")
+    power = result.image[row, column, 4, 1]
+    assert reading(page, "doppler") == pytest.approx(10 * np.log10(power), abs=0.4)
+    # The ground is 25 dB over the strongest mover, and yet the plan shows the movers.
+    plan = unpack(page_data(tmp_path / "report.html")["runs"][0]["frames"][-1]["image"])[0]
+    assert set(np.argsort(plan, axis=None)[-2:]) == {20 * 6, 45 * 6 + 4}

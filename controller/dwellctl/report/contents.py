@@ -119,6 +119,9 @@ def _pictures(run: Recording, label: str) -> dict[str, Any]:
                 if image["tiles"]
                 else "."
             )
+        if len(run.summary.shape) > 2:
+            note += " These pictures show the peak over the further axes"
+            note += ", leaving out the velocities that clutter fills." if run.maps else "."
         frames.append(layers | {"label": wording.stage_label(run, stage), "note": note})
     found = (run.detections or [])[:MAX_BOXES]
     boxes = [(each.top, each.left, each.rows, each.columns) for each in found]

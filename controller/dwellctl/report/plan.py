@@ -38,7 +38,7 @@ def to_plan(grid: Array, geometry: Geometry, reduce: Any = np.fmax.reduce) -> Ar
 
 def plan_axes(axes: Sequence[Axis], geometry: Geometry) -> tuple[Axis, ...]:
     """Those of a sensor's axes that a plan has."""
-    return tuple(axes[at] for at in geometry.plan_axes) if len(axes) > 2 else tuple(axes)
+    return geometry.in_plan(axes) if len(axes) > 2 else tuple(axes)
 
 
 def db_limits(grid: Array) -> list[int]:
@@ -99,8 +99,8 @@ def doppler_maps(
     image: Array, geometry: Geometry, axes: Sequence[Axis], found: Sequence[Detection], room: int
 ) -> dict[str, Any] | None:
     """Each beam's range x velocity grid in `room` characters, and each detection's cell in them."""
-    pair = geometry.range_axis, geometry.axis_of("velocity")
-    if image.ndim < 3 or pair[1] is None or pair[0] == pair[1]:
+    pair = geometry.range_axis, geometry.doppler_axis
+    if image.ndim < 3 or pair[1] is None:
         return None
     beams, steered = np.moveaxis(image, pair, (-2, -1)), np.delete(range(image.ndim), pair)
     cells = [_cell(target, image, geometry, axes) for target in found]

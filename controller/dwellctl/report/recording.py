@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from dwell_api.model import Allocation, Axis, Description, Priors, Returns
 from dwellctl.detectors.detection import Detection
 from dwellctl.imaging.despeckle import despeckle
 from dwellctl.imaging.score import Score
-from dwellctl.report.clutter import blindness
+from dwellctl.report.clutter import shaded
 from dwellctl.report.geometry import Geometry, geometry_of
 from dwellctl.report.plan import doppler_maps, plan_axes, to_plan
 from dwellctl.report.rasters import Allowance, Array, Layer, Packed, busiest_tiles, tiles_under
@@ -148,7 +149,9 @@ class Recorder:
             summary = replayed(self._replay, self._file)[1]
         image, uniform, axes = loop.image(), self._uniform(summary), loop.description.axes
         maps = doppler_maps(image, self._grid, axes, detections or [], maps_room)
-        image = to_plan(image, self._grid)
+        if image.ndim > 2:
+            image = shaded(image, loop.echoes, self._grid)[0]
+        image = np.atleast_2d(image)
         if truth and uniform and summary.radar:
             for doubt in truth.doubts(image, self._total()):
                 logging.getLogger(__name__).warning("warning: %s", doubt)
@@ -183,16 +186,18 @@ class Recorder:
                 unobserved[self._no_data()] = False
             return unobserved
 
+        scan = cache(lambda: shaded(loop.image(), loop.echoes, self._grid))
         shading = {
-            "clutter": Layer(lambda: blindness(loop.echoes, self._grid), levels=17, even=True)
+            "clutter": Layer(lambda: scan()[1], levels=17, even=True),
+            "image": Layer(lambda: scan()[0], peak=True),
         }
-        return (shading if self._geometry.searches else {}) | {
+        return {
             "image": Layer(lambda: to_plan(loop.image(), self._grid), peak=peak),
             "pulses": Layer(lambda: self._spent, levels=127, peak=peak),
             "total": Layer(self._total, levels=127, peak=peak),
             "filled": Layer(filled, levels=17, even=True),
             "probability": Layer(probability, levels=201, peak=True, even=True),
-        }
+        } | (shading if self._geometry.searches else {})
 
     def _total(self) -> Array:
         return to_plan(self._geometry.total(self._loop), self._grid)

@@ -9,6 +9,7 @@ import numpy as np
 
 from dwell_api.errors import InputError
 from dwellctl.files.write import write_bytes
+from dwellctl.geometry.footprint import Footprint
 from dwellctl.imaging.score import Score
 from dwellctl.report.contents import contents
 from dwellctl.report.html import VIEWER_SCRIPTS, Templates
@@ -93,8 +94,10 @@ def write_comparison(
 def _allowance(opened: list[RunFile], truth: Truth | None) -> tuple[Allowance, float]:
     """The page's room for grids, and a last stage's claim on it where any other stage has 1."""
     summaries = [file.summary() for file in opened]
-    for file, summary in zip(opened, summaries, strict=True):
-        if (summary.shape, summary.radar) != (summaries[0].shape, summaries[0].radar):
+    grids = [Footprint(file.description()).geometry for file in opened]
+    plans = [grid.in_plan(grid.shape) for grid in grids]
+    for file, summary, plan in zip(opened, summaries, plans, strict=True):
+        if (plan, summary.radar) != (plans[0], summaries[0].radar):
             raise InputError(
                 f"{file.path} and {opened[0].path} differ in their grid or kind of sensor: "
                 "compare runs of one scene"
@@ -103,12 +106,12 @@ def _allowance(opened: list[RunFile], truth: Truth | None) -> tuple[Allowance, f
     text = _PAGE_BYTES + sum(_RUN_BYTES + _STAGE_BYTES * count for count in stages)
     axes = (axis for file in opened for axis in file.description().axes)
     text += _AXIS_VALUE_BYTES * sum(len(axis.values) for axis in axes)
-    text += MAPS_BYTES * (len(summaries[0].shape) > 2)
+    text += MAPS_BYTES * any(len(grid.shape) > 2 for grid in grids)
     room = max(MAX_BYTES - text, 1)
     references = 0 if not truth else 2 - any(each.policy == "uniform" for each in summaries)
     finals = len(stages) + _REFERENCE_SHARE * references
     earlier = sum(max(count - 1, 0) for count in stages)
-    wanted = finals * _FINAL_CELL_BYTES * math.prod(summaries[0].shape) / room
+    wanted = finals * _FINAL_CELL_BYTES * math.prod(plans[0]) / room
     share = min(wanted, 0.45 if finals == 1 else 0.7)
     final_weight = max(earlier * share / (1 - share) / finals, 1.4)
     return Allowance(room, earlier + finals * final_weight), final_weight

@@ -14,6 +14,7 @@ from dwellctl.files.preview import write_preview
 from dwellctl.files.write import mat_file, write_csv, write_npy, write_tiff
 from dwellctl.geometry.earth import can_place
 from dwellctl.imaging.despeckle import despeckle
+from dwellctl.report.plan import plan_axes, to_plan
 from dwellctl.results.geojson import write_detections
 from dwellctl.runs.result import MAPS, each_map
 
@@ -27,17 +28,20 @@ OUTPUTS = (
 
 def write_outputs(folder: Path, loop: Loop) -> None:
     """Write those of `OUTPUTS` that this run has."""
-    description = loop.description
-    axes = dict(zip(("column", "row"), reversed(description.axes), strict=False))
+    description, geometry = loop.description, loop.footprint.geometry
+    in_plan, cube = plan_axes(description.axes, geometry), len(description.shape) > 2
+    axes = dict(zip(("column", "row"), reversed(in_plan), strict=False))
+    numbered = {f"axis{at}": axis for at, axis in enumerate(description.axes, 1) if cube}
     with mat_file(folder / "image.mat") as add_to_mat:
         for name, grid in chain(each_map(loop), _despeckled(loop)):
             write_npy(folder / f"{name}.npy", grid)
             add_to_mat(name, grid)
             if name in _PICTURES:
+                grid = to_plan(grid, geometry) if cube else grid
                 write_preview(folder / f"{name}.png", grid)
                 write_tiff(folder / f"{name}.tif", grid, description.georeference)
             del grid
-        for side, axis in axes.items():
+        for side, axis in (axes | numbered).items():
             add_to_mat(f"{side}_values", np.array(axis.values))
             add_to_mat(f"{side}_name", axis.name)
             add_to_mat(f"{side}_unit", axis.unit)
@@ -54,7 +58,7 @@ def write_outputs(folder: Path, loop: Loop) -> None:
 
 
 def _despeckled(loop: Loop) -> Iterator[tuple[str, Floats]]:
-    if loop.description.radar:
+    if loop.description.radar and len(loop.description.shape) <= 2:
         yield "despeckled", despeckle(loop.image(), loop.pulses())
 
 

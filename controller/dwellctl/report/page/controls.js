@@ -173,7 +173,7 @@ class Viewer {
     const inDb = new Scale("grey", "db", ...(this.typedLimits.db ?? data.limits.db));
     const total = polar && (await Raster.load(frame.total));
     if (request !== this.requests) return;
-    this.plan?.show({ polar, targets, image, clutter, pulses: total, scale: inDb, heat: this.pulseScale("total") });
+    this.plan?.show({ polar, targets, image, clutter, pulses: total, scale: inDb, heat: new Scale("heat", "linear", 0, this.pulseScale("total").high) });
     if (maps) this.doppler ??= new DopplerMap(maps);
     this.doppler?.show(maps, maps && new Scale("grey", "db", ...maps.limits));
 

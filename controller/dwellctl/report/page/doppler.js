@@ -6,7 +6,6 @@ class DopplerMap {
     this.view = new View({ shape: maps.shape, stretched: true }, () => {
       this.redraw ||= requestAnimationFrame(() => this.draw());
     });
-    this.view.measure(maps.axes);
     this.panel = new Panel(this.figure, this.view);
     this.select.addEventListener("change", () => this.choose(this.select.selectedIndex));
   }
@@ -15,6 +14,9 @@ class DopplerMap {
     Object.assign(this, { maps, scale });
     this.figure.hidden = !maps;
     if (!maps) return;
+    const [rows, columns] = maps.shape;
+    if (columns !== this.view.columns) Object.assign(this.view, { rows, columns, x: columns / 2, y: rows / 2, zoom: 1 });
+    if (this.beam >= maps.grids.length) this.beam = undefined;
     this.view.measure(maps.axes);
     const steered = maps.steered.map((axis) => new Axis(axis, axis.values.length));
     const names = maps.grids.map((_, beam) => {

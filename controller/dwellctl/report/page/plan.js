@@ -257,7 +257,7 @@ class WatchViewer {
     this.data = data;
     const [image, clutter, pulses] = await Promise.all(["image", "clutter", "pulses"].map((name) => Raster.load(data.layers[name])));
     if (data !== this.data) return;
-    const heat = new Scale("heat", "counts", 1, Math.max(pulses?.values.at(-1) ?? 0, 1));
+    const heat = new Scale("heat", "linear", 0, Math.max(pulses?.values.at(-1) ?? 0, 1));
     this.plan.show({ ...data, image, clutter, pulses, heat, scale: new Scale("grey", "db", ...data.limits) });
     byId("map").dataset.showing = data.frame;
   }
