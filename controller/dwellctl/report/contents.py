@@ -29,7 +29,7 @@ def contents(
     last, references = list(runs.values())[-1], references or {}
     limits, in_db = _limits(truth, last)
     wipes, wipe = _wipes(runs, references)
-    data = _layout(last) | {
+    data: dict[str, Any] = _layout(last) | {
         "units": last.description.units[:40] or "sensor units",
         "average": last.summary.budget / math.prod(last.shape),
         "limits": limits,

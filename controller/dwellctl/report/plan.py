@@ -99,10 +99,13 @@ def doppler_maps(
     image: Array, geometry: Geometry, axes: Sequence[Axis], found: Sequence[Detection], room: int
 ) -> dict[str, Any] | None:
     """Each beam's range x velocity grid in `room` characters, and each detection's cell in them."""
-    pair = geometry.range_axis, geometry.doppler_axis
-    if image.ndim < 3 or pair[1] is None:
+    if image.ndim < 3 or geometry.doppler_axis is None:
         return None
-    beams, steered = np.moveaxis(image, pair, (-2, -1)), np.delete(range(image.ndim), pair)
+    pair = geometry.range_axis, geometry.doppler_axis
+    beams, steered = (
+        np.moveaxis(image, pair, (-2, -1)),
+        [at for at in range(image.ndim) if at not in pair],
+    )
     cells = [_cell(target, image, geometry, axes) for target in found]
     owners = [int(np.ravel_multi_index(tuple(at[steered]), beams.shape[:-2])) for at in cells]
     weights = np.ones(math.prod(beams.shape[:-2]))

@@ -3,6 +3,7 @@
 import math
 import socket
 from itertools import chain
+from typing import Any
 
 from dwell_api.errors import InputError
 from dwell_api.transport import split_address
@@ -29,6 +30,7 @@ class AsterixFeed:
     """
 
     def __init__(self, address: str) -> None:
+        self._to: Any
         host, port = split_address(address)
         if not port:
             raise InputError(f"{address} has port 0: give the display's UDP port, often 8600")
