@@ -149,7 +149,12 @@ def finish(summary: Summary, out: Path | None, as_json: bool) -> int:
     else:
         stages = f"{len(summary.stages)} of {summary.stages_planned} stages"
         line = f"{summary.state}: {_amount(summary, summary.pulses_total)} in {stages}"
-        if summary.unobserved_fraction is not None:
+        if watch := summary.watch:
+            line = f"{summary.state}: {watch.frames:,} frames, {watch.tracks:,} tracks, "
+            line += _amount(summary, watch.pulses)
+            if watch.firing_share is not None:
+                line += f"; the radar fired {watch.firing_share:.1%} of the time"
+        elif summary.unobserved_fraction is not None:
             line += f", {summary.unobserved_fraction:.0%} of cells unobserved"
         print(line if out is None else f"{line}; results in {_printable(str(out))}")
         if out is not None and (out / "detections.csv").is_file():

@@ -21,7 +21,7 @@ TIMES = "\N{MULTIPLICATION SIGN}"
 
 def title_of(summary: Summary) -> str:
     """A run's heading."""
-    return summary.name or f"Run {summary.run_id}"
+    return summary.name or f"{'Watch' if summary.watch else 'Run'} {summary.run_id}"
 
 
 def state_of(summary: Summary) -> str:
@@ -71,6 +71,39 @@ def describe(run: Recording, label: str) -> dict[str, Any]:
         "sensor": sensor_facts(summary, run.description),
         "priors": _priors(run.priors) if run.priors else [],
     }
+
+
+def describe_watch(
+    summary: Summary, description: Description, settings: Settings, held: int
+) -> dict[str, Any]:
+    """All the text of a watch that holds so many tracks."""
+    assert summary.watch and settings.watch
+    watch, share = summary.watch, summary.watch.firing_share
+    lost = f"{watch.frames_lost:,} lost" if watch.frames_lost else ""
+    given = {"policy": summary.policy, "frames": settings.watch.frames}
+    given |= {"max-speed (m/s)": settings.watch.max_speed_mps, "run id": summary.run_id}
+    return {
+        "state": state_of(summary),
+        "style": style_of(summary),
+        "byline": f"{summary.policy} · {_size(summary.shape)} cells · {created(summary)}",
+        "warnings": _warnings(summary),
+        "notes": summary.notes,
+        "figures": [
+            ("Tracks held", f"{held:,}", f"{watch.tracks:,} in all"),
+            ("Frames", f"{watch.frames:,}", lost),
+            ("Pulses spent", amount(watch.pulses), f"{amount(summary.budget)} a frame"),
+            ("Radar firing", NOTHING if share is None else percent(share), "of the time"),
+        ],
+        "settings": _pairs({**given, "site": settings.site}),
+        "sensor": sensor_facts(summary, description),
+    }
+
+
+def progress_of(summary: Summary) -> str:
+    """The stages or frames that are finished."""
+    if summary.watch:
+        return f"{summary.frames:,} frames"
+    return f"{len(summary.stages)} of {summary.stages_planned} stages"
 
 
 def stage_label(run: Recording, stage: StageSummary) -> str:
@@ -189,7 +222,7 @@ def _warnings(summary: Summary) -> list[str]:
     cause = f" ({summary.message.rstrip('.')})" if summary.message else ""
     advice = " 'dwellctl resume' carries it on." if summary.state.resumable else ""
     stopped = (
-        f"This run {state} after {len(summary.stages)} of {summary.stages_planned} stages{cause}. "
+        f"This {'watch' if summary.watch else 'run'} {state} after {progress_of(summary)}{cause}. "
         f"The report shows it so far.{advice}"
     )
     return [stopped, *summary.warnings]

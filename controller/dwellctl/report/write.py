@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from dwellctl.report.recording import (
     grid_shape,
 )
 from dwellctl.report.truth import Truth
+from dwellctl.report.watch import REPORT, WatchRecorder
 from dwellctl.report.wording import title_of
 from dwellctl.runs.file.run_file import RunFile
 
@@ -41,7 +43,9 @@ def write_report(run_file: str | Path, path: str | Path, truth: Truth | None = N
     """Replay a run, finished or not, and write its report to `path`, atomically."""
     with RunFile.open(run_file) as file:
         summary = file.summary()
-    write_comparison({summary.policy: run_file}, path, truth, title=title_of(summary))
+        if summary.watch and truth is None:
+            return _write_page(path, WatchRecorder(file, REPORT).contents(file, summary))
+    return write_comparison({summary.policy: run_file}, path, truth, title=title_of(summary))
 
 
 def write_comparison(
@@ -85,6 +89,10 @@ def write_comparison(
     if truth and last.frames:
         references = _references(runs, truth, allowance, _REFERENCE_SHARE * final_weight)
     content = contents(runs, title, truth, references, yardsticks) | {"columns": columns or {}}
+    _write_page(path, content)
+
+
+def _write_page(path: str | Path, content: dict[str, Any]) -> None:
     page = Templates().page(
         "report.html", ["report.css"], [*VIEWER_SCRIPTS, "report.js"], **content
     )
@@ -97,6 +105,8 @@ def _allowance(opened: list[RunFile], truth: Truth | None) -> tuple[Allowance, f
     grids = [Footprint(file.description()).geometry for file in opened]
     plans = [grid.in_plan(grid.shape) for grid in grids]
     for file, summary, plan in zip(opened, summaries, plans, strict=True):
+        if summary.watch:
+            raise InputError(f"{file.path} is a watch, not a run: give it alone, with no --scene")
         if (plan, summary.radar) != (plans[0], summaries[0].radar):
             raise InputError(
                 f"{file.path} and {opened[0].path} differ in their grid or kind of sensor: "

@@ -8,16 +8,18 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from dwell_api.errors import DwellError
+from dwell_api.errors import DwellError, InputError
 from dwellctl.report import wording
 from dwellctl.report.contents import contents
 from dwellctl.report.html import VIEWER_SCRIPTS, Templates
 from dwellctl.report.rasters import Allowance
 from dwellctl.report.recording import Recorder
+from dwellctl.report.watch import LIVE, WatchRecorder
 from dwellctl.report.write import MAX_BYTES
+from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.summary import RunState, Summary
 from dwellctl.service.client.client import SensorStatus
-from dwellctl.view.pace import Pace, Position, silent
+from dwellctl.view.pace import Pace, Position
 from dwellctl.view.sources import MAX_RUNS, Source
 
 #: However many pages are open, the source is asked for its runs no more often than this.
@@ -27,6 +29,7 @@ _GAP_S = 5.0
 #: After a download, wait this many times as long as it took: the controller has a radar to drive.
 _REST = 9
 _RETRY_S = 5.0
+_SPARE_FRAMES = 8
 #: Each run that is followed holds a loop in memory.
 _MOST_FOLLOWED = 3
 
@@ -39,8 +42,8 @@ class _Listing:
     runs: list[Summary] = field(default_factory=list)
     sensors: list[SensorStatus] = field(default_factory=list)
     positions: dict[str, Position] = field(default_factory=dict)
-    #: By run, when all was last well with it, in seconds since 1970.
-    heard: dict[str, float] = field(default_factory=dict)
+    #: When the source last answered, in seconds since 1970.
+    heard: float = 0
     trouble: str = ""
 
 
@@ -72,6 +75,9 @@ class Board:
         """The sensors and the runs, as HTML."""
         listing = self._poll()
         shown = _choose(listing.runs, run_id)
+        trouble, heard = listing.trouble, listing.heard
+        if shown and (now := listing.positions.get(shown.run_id)) and now.trouble:
+            trouble, heard = _sentence(now.trouble), heard - now.quiet_s if now.quiet_s else 0
         return self._templates.part(
             "overview.html",
             source=self._source.name,
@@ -80,9 +86,8 @@ class Board:
             pinned=bool(run_id),
             more=len(listing.runs) == MAX_RUNS,
             wording=wording,
-            trouble=listing.trouble
-            or (_sentence(shown.message) if shown and silent(shown) else ""),
-            heard=listing.heard.get(shown.run_id, "") if shown else "",
+            trouble=trouble,
+            heard=heard,
         )
 
     def report(self, run_id: str, version: str, frames: int) -> str:
@@ -113,13 +118,9 @@ class Board:
                     self._paces[run.run_id] = pace = known.get(run.run_id) or Pace(run)
                     pace.tell(run)
                 positions = {run_id: pace.now() for run_id, pace in self._paces.items()}
-                heard = {
-                    run.run_id: self._listing.heard.get(run.run_id, 0)
-                    if silent(run)
-                    else time.time()
-                    for run in runs
-                }
-                listing = _Listing(runs=runs, sensors=sensors, positions=positions, heard=heard)
+                listing = _Listing(
+                    runs=runs, sensors=sensors, positions=positions, heard=time.time()
+                )
             self._listing = replace(listing, at=time.monotonic())
             return self._listing
 
@@ -141,6 +142,7 @@ class _Follower:
         self._source, self._templates, self._scratch = source, templates, scratch
         self._busy, self._due = threading.Lock(), 0.0
         self._replaying: tuple[Recorder, Allowance] | None = None
+        self._watching: WatchRecorder | None = None
         self._drawn: Summary | None = None
         self._latest: dict[str, Any] = {}
         self._trouble = ""
@@ -159,6 +161,8 @@ class _Follower:
         latest = self._latest
         if self._trouble or latest.get("version", version) == version:
             return {"trouble": self._trouble}
+        if summary.watch:
+            return latest
         (run,) = latest["data"]["runs"]
         # The page's last frame was packed in more detail than an earlier stage is.
         kept = max(min(frames, len(run["frames"])) - 1, 0)
@@ -171,13 +175,27 @@ class _Follower:
             self._scratch.unlink(missing_ok=True)
 
     def _draw(self, summary: Summary) -> None:
+        if self._drawn and summary.frames < self._drawn.frames:  # An older copy.
+            self._replaying = self._watching = None
+        wanted = self._watching.wanted(summary) if self._watching else LIVE.frames
         start = time.monotonic()
-        file = self._source.file(summary.run_id, self._scratch)
+        # A watch moves on while it is fetched, so ask for more than is missing.
+        frames = 2 * wanted + _SPARE_FRAMES if summary.watch else 0
+        file = self._source.file(summary.run_id, self._scratch, frames)
         self._due = time.monotonic() + _REST * (time.monotonic() - start)
+        content = self._of_watch(file, summary) if summary.watch else self._of_run(file, summary)
+        self._drawn = summary
+        self._latest = {
+            "run": summary.run_id,
+            "version": f"{summary.run_id} {time.time_ns()}",
+            "title": content["title"],
+            "html": self._templates.part("watch.html" if summary.watch else "runs.html", **content),
+            "data": content["data"],
+        }
+
+    def _of_run(self, file: RunFile, summary: Summary) -> dict[str, Any]:
         # A replay that fails half-way is not used again.
         replaying, self._replaying = self._replaying, None
-        if self._drawn and len(summary.stages) < len(self._drawn.stages):  # An older copy.
-            replaying = None
         recorder, earlier = replaying or (
             Recorder(file),
             Allowance(MAX_BYTES // 2, summary.stages_planned),
@@ -185,21 +203,21 @@ class _Follower:
         recorder.advance(earlier)
         active = summary if summary.state.active else None
         run = recorder.recording(Allowance(MAX_BYTES // 2, 1), 1, active=active)
-        content = contents({summary.policy: run}, wording.title_of(summary))
-        self._drawn, self._replaying = summary, None if summary.state.final else (recorder, earlier)
-        self._latest = {
-            "run": summary.run_id,
-            "version": f"{summary.run_id} {time.time_ns()}",
-            "title": content["title"],
-            "html": self._templates.part("runs.html", **content),
-            "data": content["data"],
-        }
+        self._replaying = None if summary.state.final else (recorder, earlier)
+        return contents({summary.policy: run}, wording.title_of(summary))
+
+    def _of_watch(self, source: RunFile, summary: Summary) -> dict[str, Any]:
+        with RunFile.open(source.path) as file:
+            if file.run_id != summary.run_id:
+                raise InputError(f"another run has taken the place of this one in {source.path}")
+            self._watching = self._watching or WatchRecorder(file, LIVE)
+            return self._watching.contents(file, summary)
 
 
 def _choose(runs: list[Summary], run_id: str) -> Summary | None:
     if run_id:
         return next((run for run in runs if run.run_id == run_id), None)
-    begun = (run for run in runs if run.stages or run.state is RunState.RUNNING)
+    begun = (run for run in runs if run.frames or run.state is RunState.RUNNING)
     return next(begun, runs[0] if runs else None)
 
 

@@ -1,13 +1,16 @@
 """How far a run has come, and how long it has left. A sensor reports nothing during a stage."""
 
+import math
 import statistics
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dwellctl.runs.summary import RunState, Summary
 
 #: An estimate never claims more than this share of what was left when the stage began.
 _NEARLY = 0.99
+#: A frame is overdue after so many of the usual, and so many seconds more.
+_OVERDUE, _OVERDUE_S = 3, 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,11 +21,15 @@ class Position:
         doing: What it is doing, in a few words.
         spent: Its pulses or effort so far; an estimate, during a stage.
         timing: The time left if that can be told, else the time that the stage has taken.
+        trouble: Why no news comes, though it counts as running.
+        quiet_s: For how long none has come, if that is known.
     """
 
     doing: str
     spent: float
     timing: str
+    trouble: str = ""
+    quiet_s: float | None = None
 
 
 class Pace:
@@ -34,16 +41,23 @@ class Pace:
     def tell(self, summary: Summary) -> None:
         """Take in the run as it stands."""
         before, self._summary = self._summary, summary
-        if (len(before.stages), _firing(before)) != (len(summary.stages), _firing(summary)):
+        if (before.frames, _firing(before)) != (summary.frames, _firing(summary)):
             self._since, self._saw_start = time.monotonic(), True
 
     def now(self) -> Position:
         """Where the run stands."""
-        return position(self._summary, time.monotonic() - self._since, exact=self._saw_start)
+        elapsed_s = time.monotonic() - self._since
+        now = position(self._summary, elapsed_s, exact=self._saw_start)
+        trouble = _trouble(self._summary, elapsed_s)
+        return replace(now, trouble=trouble, quiet_s=elapsed_s if self._saw_start else None)
 
 
 def position(summary: Summary, elapsed_s: float, *, exact: bool = True) -> Position:
     """Where a run stands, `elapsed_s` into its stage or wait; further, if that is not `exact`."""
+    if summary.watch:
+        spent = summary.budget * summary.frames / (summary.stages_planned or math.inf)
+        timing = f"{summary.watch.tracks:,} tracks so far"
+        return Position(doing=f"frame {summary.frames + 1:,}", spent=spent, timing=timing)
     spent = summary.pulses_total
     stage = min(len(summary.stages) + 1, summary.stages_planned)
     doing = f"stage {stage}/{summary.stages_planned}"
@@ -84,9 +98,13 @@ def seconds_left(summary: Summary) -> float | None:
     return max(left, 0) * pulse_s + moves_s + stages * deciding_s
 
 
-def silent(summary: Summary) -> bool:
-    """Whether a run counts as running, and yet its controller has lost touch with its sensor."""
-    return summary.state is RunState.RUNNING and summary.message.startswith("lost touch")
+def _trouble(summary: Summary, elapsed_s: float) -> str:
+    watch, running = summary.watch, summary.state is RunState.RUNNING
+    if running and summary.message.startswith("lost touch"):
+        return summary.message
+    usual_s = (watch.firing_s + watch.idle_s) / watch.frames if watch and watch.frames else math.inf
+    overdue = running and elapsed_s > _OVERDUE * usual_s + _OVERDUE_S
+    return "the next frame is overdue: see whether the radar or its controller is frozen" * overdue
 
 
 def _firing(summary: Summary) -> bool:

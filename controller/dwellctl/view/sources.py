@@ -32,8 +32,11 @@ class Source(Protocol):
     def sensors(self) -> list[SensorStatus]:
         """The sensors that runs may name, as last heard."""
 
-    def file(self, run_id: str, scratch: Path) -> RunFile:
-        """A run's file as it stands. One that was given before then reads the new stages too."""
+    def file(self, run_id: str, scratch: Path, frames: int) -> RunFile:
+        """A run's file as it stands. One that was given before then reads the new stages too.
+
+        Of a watch, only the last `frames` need be there.
+        """
 
 
 class FileSource:
@@ -59,7 +62,7 @@ class FileSource:
     def sensors(self) -> list[SensorStatus]:
         return []
 
-    def file(self, run_id: str, scratch: Path) -> RunFile:
+    def file(self, run_id: str, scratch: Path, frames: int) -> RunFile:
         return cast(RunFile, _Reopened(self._path, run_id))
 
 
@@ -90,8 +93,8 @@ class ControllerSource:
             asking.join(1)
         return self._sensors
 
-    def file(self, run_id: str, scratch: Path) -> RunFile:
-        self._client.download(run_id, scratch)
+    def file(self, run_id: str, scratch: Path, frames: int) -> RunFile:
+        self._client.download(run_id, scratch, last_frames=frames)
         return cast(RunFile, _Reopened(scratch, run_id))
 
     def _ask_about_sensors(self) -> None:

@@ -259,6 +259,8 @@ class WatchViewer {
     if (data !== this.data) return;
     const heat = new Scale("heat", "linear", 0, Math.max(pulses?.values.at(-1) ?? 0, 1));
     this.plan.show({ ...data, image, clutter, pulses, heat, scale: new Scale("grey", "db", ...data.limits) });
-    byId("map").dataset.showing = data.frame;
+    byId("map").dataset.showing = data.frame ?? "";
   }
 }
+
+const viewerOf = (data) => new (data.runs ? Viewer : WatchViewer)(data);

@@ -1,3 +1,3 @@
 // Starts the report, whose data is in the page.
 
-new Viewer(JSON.parse(byId("data").textContent));
+viewerOf(JSON.parse(byId("data").textContent));

@@ -12,8 +12,8 @@ function showReport({ trouble = "", run, version, title, html, data, kept }) {
   Object.assign(byId("trouble"), { hidden: !trouble, textContent: trouble });
   if (!run) return;
   if (viewer && run !== shown.run) return location.reload();
-  data.runs[0].frames.unshift(...shown.frames.slice(0, kept));
-  shown = { run, version, frames: data.runs[0].frames };
+  data.runs?.[0].frames.unshift(...shown.frames.slice(0, kept));
+  shown = { run, version, frames: data.runs?.[0].frames ?? [] };
   document.title = `${title} · dwellctl`;
   if (viewer) {
     swapParts(byId("report"), html);
@@ -21,7 +21,7 @@ function showReport({ trouble = "", run, version, title, html, data, kept }) {
   } else {
     // The first stage chooses the scale, so the controls wait for it.
     byId("report").innerHTML = html;
-    if (shown.frames.length) viewer = new Viewer(data);
+    if (shown.frames.length || !data.runs) viewer = viewerOf(data);
   }
 }
 
