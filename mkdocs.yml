@@ -34,7 +34,9 @@ nav:
   - Overview: index.md
   - Tutorials:
       - tutorials/first-run.md
+      - tutorials/image-a-scene.md
       - tutorials/connect-your-radar.md
+      - tutorials/track-targets.md
   - How-tos:
       - how-to/check-a-sensor.md
       - how-to/gnu-radio.md
@@ -48,9 +50,11 @@ nav:
       - how-to/studies.md
   - Explanations:
       - explanation/geometries.md
-      - explanation/method.md
-      - explanation/search.md
       - explanation/imaging.md
+      - explanation/search.md
+      - explanation/doppler.md
+      - explanation/tracking.md
+      - explanation/method.md
       - explanation/error-bars.md
       - explanation/real-recordings.md
       - explanation/paper.md

@@ -28,6 +28,21 @@ def test_the_public_names_are_the_released_ones(package):
     assert all(hasattr(module, name) for name in module.__all__)
 
 
+def test_the_reference_pages_name_every_command_public_name_and_call():
+    from dwell_api.v1 import controller_pb2, sensor_pb2
+    from dwellctl.cli.main import COMMANDS
+
+    files = (controller_pb2.DESCRIPTOR, sensor_pb2.DESCRIPTOR)
+    services = [service for file in files for service in file.services_by_name.values()]
+    for page, names in {
+        "commands": COMMANDS,
+        "python": f"{RELEASED['dwellctl']} {RELEASED['dwell_api']}".split(),
+        "protocol": [name for service in services for name in service.methods_by_name],
+    }.items():
+        text = (ROOT / f"docs/reference/{page}.md").read_text(encoding="utf-8")
+        assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+
+
 @pytest.mark.parametrize("package", ["dwellctl", "sim_radar"])
 def test_help_imports_nothing_heavy(package):
     command = [sys.executable, "-X", "importtime", "-m", package, "--help"]
