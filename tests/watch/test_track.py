@@ -15,6 +15,7 @@ from dwellctl import Settings
 from dwellctl.cli.main import main
 from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.watch_file import latest_echoes, stored_frames
+from tests.dwell_api.coherent import AZIMUTH, ELEVATION, RANGE, Coherent
 from tests.runs.parts import alter
 from tests.watch.harbour import BEAMS, BIN_M, FRAME_S, SHIPS, Harbour, eventually, ship_bins
 
@@ -22,7 +23,7 @@ SETTINGS = Settings(pulses=4)
 
 
 def watch_all(sensor, frames, settings=SETTINGS, **more):
-    with dwellctl.track(sensor, settings, frames, 10, **more) as watch:
+    with dwellctl.track(sensor, settings, frames, 15, **more) as watch:
         return list(watch), watch.summary
 
 
@@ -245,3 +246,14 @@ def test_a_watch_and_a_run_are_not_taken_for_each_other(tmp_path):
     imager.description = Description(shape=(8, 8))
     with pytest.raises(InputError, match="needs a search radar"):
         watch_all(imager, 2)
+
+
+@pytest.mark.parametrize("policy", ["auto", lambda state: state.pulses * 0 + state.pulses_left])
+def test_a_watch_in_four_axes_fires_whole_looks_and_gives_velocity_and_elevation(policy):
+    sensor = Coherent([(20, 7, 12.0, 10)], (RANGE, AZIMUTH, ELEVATION))
+    frames, summary = watch_all(sensor, 6, Settings(policy=policy, pulses=64))
+    assert sum(pulses for _, pulses in sensor.calls) == summary.pulses_total == 6 * 18 * 64
+    assert not any(pulses % 32 for _, pulses in sensor.calls) and not summary.warnings
+    (track,) = frames[-1].tracks
+    places = track.range_m / 100, track.azimuth_deg, track.elevation_deg, track.velocity_mps
+    assert places == pytest.approx((20, 10, 3, 12), abs=1.5)

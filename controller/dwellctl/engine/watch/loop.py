@@ -84,7 +84,7 @@ class WatchLoop:
         """The orders of frame `stage`, from 1, given the frames observed so far. Call it once."""
         footprint, rota, seed = self.footprint, self.rota, scramble(self.settings.seed, stage)[0]
         if self._own is not None:
-            wish = self._own.decide(stage - 1, rota.most * footprint.cells_a_pulse)
+            wish = self._own.decide(stage - 1, rota.most * footprint.effort_a_pulse)
             pulses = rota.grant(footprint.to_blocks(wish.effort), seed)
         else:
             even = self.policy_name != _ADAPTIVE
@@ -114,13 +114,12 @@ class WatchLoop:
     def observe(self, allocation: Allocation, returns: Returns | None, moment: Moment) -> Frame:
         """Take in a frame's checked returns, or with None coast through it."""
         footprint, lost = self.footprint, returns is None
-        looks = self.fired(allocation, returns) * (not lost) // self.description.pulses_per_look
-        means, deviations = np.zeros(footprint.shape, np.float32), None
+        looks = self.fired(allocation, returns) * (not lost) // footprint.look
+        means = np.zeros(footprint.shape, np.float32)
         if returns is not None:
             means = footprint.grid(returns.means)
-            deviations = None if returns.deviations is None else footprint.grid(returns.deviations)
             self._look_on(looks, means, returns)
-        self._tracks = self.tracker.update(looks, means, deviations, moment.utc_s)
+        self._tracks = self.tracker.update(looks, means, None, moment.utc_s)
         tracks = tuple(on_earth(track, self._site) for track in self._tracks)
         return Frame(index=allocation.stage - 1, tracks=tracks, lost=lost, **moment._asdict())
 
@@ -162,7 +161,7 @@ class WatchLoop:
         self._fault = reported_fault(returns.fault) or self._fault
         if self._own is None and turn >= _CHECKED_FRAMES:
             return
-        cells = footprint.grid(footprint.to_cells(looks), np.uint32)
+        cells = footprint.looks(footprint.to_cells(looks * footprint.look))
         if self._own is not None:
             self._own.observe_echoes(Echoes(pulses=cells, sums=means * cells.astype(float)))
         if turn == 0:

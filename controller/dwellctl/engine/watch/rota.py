@@ -34,7 +34,7 @@ class Rota:
     def __init__(self, description: Description, settings: Settings, footprint: Footprint) -> None:
         self.budget = int(compute_budget(description, replace(settings, stages=1), footprint))
         limits, beams = description.limits, math.prod(footprint.block_shape)
-        burst = math.lcm(limits.burst or 1, description.pulses_per_look)
+        burst = footprint.burst
         shut = None if footprint.open_blocks is None else ~footprint.open_blocks.ravel()
         limits = replace(limits, beam=(1, 1), forbidden=shut, burst=burst)
         line = Description(shape=(beams,), limits=limits)
