@@ -13,7 +13,7 @@ function showReport({ trouble = "", run, version, title, html, data, kept }) {
   if (!run) return;
   if (viewer && run !== shown.run) return location.reload();
   data.runs?.[0].frames.unshift(...shown.frames.slice(0, kept));
-  shown = { run, version, frames: data.runs?.[0].frames ?? [] };
+  shown = { run, version, at: new Date(), frames: data.runs?.[0].frames ?? [] };
   document.title = `${title} · dwellctl`;
   if (viewer) {
     swapParts(byId("report"), html);
@@ -34,8 +34,8 @@ function wantedRun() {
 /** Says, wherever the page is scrolled to, if it shows anything but the present. */
 function showStaleness() {
   const { trouble, heard } = document.querySelector("[data-trouble]").dataset;
-  const why = Date.now() - answered > STALE_MS ? "No news: dwellctl view, or what it watches, does not answer." : trouble;
-  const when = Number(heard) && new Date(1000 * heard);
+  const why = Date.now() - answered > STALE_MS ? "No news: dwellctl view, or what it watches, does not answer." : trouble || (viewer && byId("trouble").textContent) || "";
+  const when = why === byId("trouble").textContent ? shown.at : Number(heard) && new Date(1000 * heard);
   byId("lost").hidden = !why;
   document.body.classList.toggle("stale", Boolean(why));
   if (byId("why").textContent !== why) byId("why").textContent = why;
