@@ -198,6 +198,7 @@ class Plan {
       pen.fillText(`Vectors: ${formatNumber(ahead)} s ahead`, frame.width - 8, 14);
     }
     pen.textAlign = "left";
+    const labels = [];
     const rank = ({ id, ended }) => (id === this.chosen ? 2 : Number(!ended));
     for (const { id, trail, speed, course, ended } of [...targets].sort((a, b) => rank(a) - rank(b))) {
       const ink = id === this.chosen ? INK.cursor : ended ? PLAN_INK.ended : INK.box;
@@ -216,10 +217,17 @@ class Plan {
       pen.lineTo(x + across, y - up);
       pen.strokeStyle = "#fff";
       pen.stroke();
-      if (ended && id !== this.chosen && targets.length > 60 * this.view.zoom) continue;
-      Object.assign(pen, { strokeStyle: PLAN_INK.ground, lineWidth: 3 });
-      pen.strokeText(id, x + 9, y + (up > 0 ? 9 : -9));
-      pen.fillText(id, x + 9, y + (up > 0 ? 9 : -9));
+      labels.push({ id, ink, x: x + 9, y: y + (up > 0 ? 9 : -9), width: 7 * String(id).length + 2 });
+    }
+    // An id that would cover another is left out, until a zoom makes room.
+    const drawn = [];
+    for (const label of labels.reverse()) {
+      const { id, ink, x, y, width } = label;
+      if (drawn.some((other) => Math.abs(other.y - y) < 12 && other.x < x + width && x < other.x + other.width)) continue;
+      drawn.push(label);
+      Object.assign(pen, { strokeStyle: PLAN_INK.ground, fillStyle: ink, lineWidth: 3 });
+      pen.strokeText(id, x, y);
+      pen.fillText(id, x, y);
     }
   }
 
