@@ -69,9 +69,11 @@ class WatchRecorder:
         listed = held + ended * (self._memory is REPORT)
         table = plan.table([each.track for each in listed], [each.track.id for each in listed])
         if len(listed) > len(held):
-            ends = [""] * len(held) + [_clock(each.frame) for each in ended]
-            table["headings"].append("Ended (UTC)")
-            table["rows"] = [(*row, end) for row, end in zip(table["rows"], ends, strict=True)]
+            ends = ["held"] * len(held) + [_clock(each.frame) for each in ended]
+            table["headings"].insert(0, "Ended (UTC)")
+            table["rows"] = [
+                (row[0], end, *row[1:]) for row, end in zip(table["rows"], ends, strict=True)
+            ]
         targets = [_target(each, ended=False) for each in held]
         targets += [_target(each, ended=True) for each in ended]
         data = {"frame": last and last.index, "polar": self._polar, **self._pictures(file)}
