@@ -79,7 +79,7 @@ def run_demo(demo: Demo, out: Path) -> tuple[Figures, str]:
 
 def _run_all(demo: Demo, scratch: Path) -> dict[str, Outcome]:
     """Only the radar's process is given the scene."""
-    outcomes = {}
+    outcomes: dict[str, Outcome] = {}
     for flags, names in demo.radars(scratch):
         with start_simulator(*flags) as radar:
             say(f"radar listening on {radar.address}")

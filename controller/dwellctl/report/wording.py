@@ -80,7 +80,7 @@ def describe_watch(
     assert summary.watch and settings.watch
     watch, share = summary.watch, summary.watch.firing_share
     lost = f"{watch.frames_lost:,} lost" if watch.frames_lost else ""
-    given = {"policy": summary.policy, "frames": settings.watch.frames}
+    given: dict[str, Any] = {"policy": summary.policy, "frames": settings.watch.frames}
     given |= {"max-speed (m/s)": settings.watch.max_speed_mps, "run id": summary.run_id}
     return {
         "state": state_of(summary),
