@@ -1,6 +1,6 @@
 """Time the controller against the plain transcription, side by side.
 
-    python -m scripts.benchmark [--scene F --template F] [decisions beam-gap size study start-up]
+    python -m scripts.benchmark [--scene F --template F] [PART ...]
 
 The controller is a real `dwellctl run` process, and the radar is served from this one.
 """
@@ -22,7 +22,7 @@ import numpy as np
 
 from dwell_api import Allocation, Description, Limits, Returns, Sensor, pulse_statistics, wire
 from dwellctl.files.read import read_scene, read_template
-from scripts import plain
+from scripts import benchmark_doppler, plain
 from scripts.bare_exchange import bare_gaps
 from scripts.plain import Array
 from sim_radar.scenes.tank_field import tank_field
@@ -226,6 +226,7 @@ def main() -> None:
     parts = {
         "decisions": decisions,
         "beam-gap": beam_gap,
+        "doppler": lambda *_: benchmark_doppler.main(),
         "size": size,
         "study": study,
         "start-up": start_up,

@@ -100,38 +100,27 @@ class BeamSensor(Sensor):
         run.begin_stage(cuts=self.__cuts and not (allocation.raw or description.signed))
         asked = block_peaks(allocation.pulses, sides)
         fired = np.zeros_like(asked)
-        # Each beam's cells lie together, in the order that they come in.
-        shape, axes = np.atleast_2d(allocation.pulses).shape, list(range(len(sides)))
-        if len(shape) > 2 or self.__doppler:
-            kinds = [axis.kind for axis in description.axes]
-            axes.sort(key=lambda axis: {"velocity": 1, "range": 2}.get(kinds[axis] or "", 0))
-        maps = np.zeros((3, *(shape[axis] for axis in axes)))
-        no_data = description.no_data
+        maps = _empty_maps(description)
+        no_data = None if description.no_data is None else np.atleast_2d(description.no_data)
         for beam in np.flatnonzero(asked).tolist():
             place = np.unravel_index(beam, asked.shape)
-            cells = [slice(place[i] * sides[i], (place[i] + 1) * sides[i]) for i in axes]
-            block = maps[(slice(None), *cells)]
-            used = (
-                None if no_data is None else ~no_data.reshape(shape).transpose(axes)[tuple(cells)]
-            )
+            cells = tuple(slice(i * n, (i + 1) * n) for i, n in zip(place, sides, strict=True))
+            block, used = maps[(slice(None), *cells)], None if no_data is None else ~no_data[cells]
             fired[place], statistics = run.dwell(beam, int(asked[place]), block.shape[1:], used)
-            if used is None:
-                for plane, values in zip(block, statistics, strict=True):
+            for plane, values in zip(block, statistics, strict=False):
+                if used is None:
                     plane[:] = values.reshape(plane.shape)
-            else:
-                block[:, used] = statistics
-        means, deviations, correlations = (
-            # The radar waits while these travel, and the controller keeps no more precision.
-            np.asarray(plane.transpose(np.argsort(axes)), kind, "C").reshape(description.shape)
-            for plane, kind in zip(maps, ("f" if self.__doppler else "d", "f", "f"), strict=True)
-        )
+                else:
+                    plane[used] = values
+        means, *scatter = (np.ascontiguousarray(plane).reshape(description.shape) for plane in maps)
         with np.errstate(all="ignore"):
             fault = run.watch.fault()
         return Returns(
             means=means,
             pulses=fill_blocks(fired, description),
-            deviations=deviations,
-            correlations=correlations,
+            # The radar waits while these travel, and the controller keeps no more precision.
+            deviations=scatter[0].astype(np.float32, copy=False),
+            correlations=scatter[1].astype(np.float32) if scatter[1:] else None,
             cut_samples=run.cut_samples,
             cut_pulses=run.cut_pulses,
             fault=fault,
@@ -158,7 +147,8 @@ class _Run:
         """The pulses fired, and the statistics of the block's `used` cells, or of all of them."""
         sensor, burst = self._sensor, burst_of(self._sensor.description)
         moments, fired = RunningMoments((math.prod(block) if used is None else int(used.sum()),)), 0
-        block = (1, block[-1]) if self._filters else block[-2:]
+        if self._filters or len(block) > 2:  # A pulse's samples are its range bins.
+            block = 1, math.prod(block) // sensor.description.pulses_per_look
         cells = block[0] * block[1]
         rate = sensor.description.limits.pulse_rate_hz
         most = PIECE_PULSES_WITH_NO_RATE if rate is None else rate * PIECE_S
@@ -167,7 +157,7 @@ class _Run:
             count = min(piece, pulses - fired)
             samples = _block_samples(sensor.fire(beam, count), beam, count, block)
             self._require_bursts(beam, count, len(samples))
-            samples = samples if used is None else samples[:, used.ravel()[:cells]]
+            samples = samples if used is None else samples[:, used.reshape(cells, -1)[:, 0]]
             if samples.size:
                 with np.errstate(all="ignore"):  # What is not finite, the controller refuses.
                     moments.add((self._spectra if self._filters else self._screened)(beam, samples))
@@ -202,7 +192,7 @@ class _Run:
         self.cut_pulses += jammed
         if len(powers):
             self.watch.add_intervals(beam, samples, powers.shape[1])
-        return powers.reshape(len(powers), powers.shape[1] * powers.shape[2])
+        return powers.transpose(0, 2, 1).reshape(len(powers), powers.shape[1] * powers.shape[2])
 
     def _screened(self, beam: int, samples: NDArray[Any]) -> Doubles:
         """The powers of one call's pulses, without interference if that may be cut."""
@@ -219,6 +209,21 @@ class _Run:
         self.cut_samples += strays
         self.cut_pulses += len(powers) - len(unjammed)
         return clean
+
+
+def _empty_maps(description: Description) -> NDArray[Any]:
+    """Grids for the means, the deviations and, without Doppler, the correlations."""
+    shape, beam = (
+        (1,) * (len(description.shape) == 1) + tuple(description.shape),
+        description.limits.beam,
+    )
+    if description.pulses_per_look == 1:
+        return np.zeros((3, *shape))
+    # Each beam's cells lie together, and a little apart from a power of two, which would make it
+    # five times as slow to put them in order.
+    order, cells = np.argsort(np.greater(beam, 1), kind="stable"), math.prod(beam)
+    rows = np.zeros((2, math.prod(shape) // cells, cells + 16), np.float32)[..., :cells]
+    return rows.reshape(2, *np.take(shape, order)).transpose(0, *np.argsort(order) + 1)
 
 
 def _range_axis(description: Description) -> int:

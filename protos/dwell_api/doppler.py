@@ -90,7 +90,7 @@ class FilterBank:
         turns = np.arange(doppler.pulses)[:, None] / doppler.pulses
         # This shift puts the velocities in rising order.
         shift = np.exp(-2j * np.pi * doppler.sign * (doppler.pulses // 2) * turns)
-        self._window = (1 - np.cos(2 * np.pi * turns)) * shift
+        self._window = ((1 - np.cos(2 * np.pi * turns)) * shift).astype(np.complex64)
 
     def powers(self, samples: NDArray[Any], *, cuts: bool) -> tuple[Floats, int, int]:
         """Looks x velocities x range bins, of the whole intervals in pulses x range bins.
@@ -104,9 +104,9 @@ class FilterBank:
             return powers, 0, 0
         lifted = powers.min(axis=1) > _LIFTED * noise_level(powers[0])
         looks, cells = np.nonzero(lifted | jammed_intervals(trains)[:, None])
-        mended, strays = mend_strays(trains[looks, :, cells].T)
-        if not strays.any():
+        if not cells.size:
             return powers, 0, 0
+        mended, strays = mend_strays(trains[looks, :, cells].T)
         powers[looks, :, cells] = self._transform(mended[None])[0].T
         pulses, which = np.nonzero(strays)
         each = np.bincount(looks[which] * count + pulses)
@@ -114,7 +114,7 @@ class FilterBank:
         return powers, int(each[~jammed].sum()), int(jammed.sum())
 
     def _transform(self, trains: NDArray[Any]) -> Floats:
-        windowed = trains * self._window
+        windowed = np.multiply(trains, self._window, dtype=np.complex64)
         if self._sign > 0:
             spectra = np.fft.ifft(windowed, axis=1)
         else:

@@ -9,8 +9,6 @@ from dwell_api.errors import InputError
 
 Doubles = NDArray[np.float64]
 
-_TINY = np.finfo(np.float64).tiny
-
 
 def pulse_statistics(pulses: ArrayLike) -> tuple[Doubles, Doubles, Doubles]:
     """Each cell's mean power, and how its pulses scattered, as `Returns` defines them.
@@ -69,7 +67,7 @@ class RunningMoments:
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.count = 0
         self._first: Any = np.zeros(shape)
-        self._unit: Any = _TINY
+        self._unit: Any = 0.0
         self._sum: Any = 0.0
         self._squares: Any = 0.0
         self._products: Any = 0.0
@@ -79,6 +77,7 @@ class RunningMoments:
         """Take the next pulses."""
         if len(powers) and not self.count:
             self._first, self.count, powers = powers[0].copy(), 1, powers[1:]
+            self._unit = np.finfo(powers.dtype).tiny
         if not len(powers):
             return
         steps = powers - self._first
@@ -105,5 +104,7 @@ class RunningMoments:
         return (
             np.asarray(self._first + mean * self._unit),
             np.asarray(np.sqrt(squares / (count - 1)) * self._unit),
-            np.asarray(products / np.maximum(squares, np.abs(products) + _TINY)),
+            np.asarray(
+                products / np.maximum(squares, np.abs(products) + np.finfo(mean.dtype).tiny)
+            ),
         )

@@ -67,6 +67,12 @@ class Geometry:
         kinds = [scale and scale.kind for scale in self._scales]
         return kinds.index(kind) if kind in kinds else None
 
+    def ridge(self) -> tuple[Any, ...]:
+        """The index of the cells that a window spreads still echoes over; empty without Doppler."""
+        if (axis := self.doppler_axis) is None or self.still_cell is None:
+            return ()
+        return (*[slice(None)] * axis, (self.still_cell + np.arange(-1, 2)) % self.shape[axis])
+
     def in_plan(self, values: Sequence[Any]) -> tuple[Any, ...]:
         """Of something given for each axis, the row's and the column's."""
         return tuple(values[axis] for axis in self.plan_axes)

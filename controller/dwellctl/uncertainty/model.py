@@ -25,7 +25,9 @@ _KEPT_CELLS = 2**21
 class ErrorModel:
     """Follows a run's returns, and takes them for Swerling II until they show otherwise.
 
-    `adaptive` says whether the policy picks cells by their returns.
+    `adaptive` says whether the policy picks cells by their returns. Under Doppler, the still
+    ridge stays at Swerling II and is not judged: it is steady, unlike the movers and the rain that
+    are as bright.
     """
 
     def __init__(
@@ -38,6 +40,7 @@ class ErrorModel:
         self._fluctuation: Grid | None = None
         self._recent: deque[Stage] = deque(maxlen=min(_KEPT_CELLS // echoes.sums.size, 7) + 1)
         self._judged: Cells | None = None
+        self._ridge = footprint.geometry.ridge()
 
     def add_stage(self, fired: Pulses, returns: Returns) -> None:
         """Take in a stage's checked returns, just before the echoes do. The radar is waiting."""
@@ -46,6 +49,9 @@ class ErrorModel:
             for array in (returns.means, returns.deviations, returns.correlations)
         )
         assert means is not None
+        if self._ridge:
+            fired = fired.copy()
+            fired[self._ridge] = 0
         fired, self._fluctuation = fired.reshape(-1), None
         if sample := self._scatter.add_stage(fired, means, deviations, correlations):
             self._watch.add_stage(sample, fired, means, returns.fault)
@@ -65,6 +71,8 @@ class ErrorModel:
         """Each cell's standard error; NaN where no pulse fell. A clipped cell's is 100%."""
         self._cells()  # This frees a large grid's last stage, before the results take their memory.
         factors = self._scatter.factors(every_cell=True)
+        if self._ridge:
+            factors[self._ridge] = 1
         if (level := self._description.limits.saturation) is not None:
             clipped = clipped_cells(self._echoes, factors, level)
             factors[clipped] = np.maximum(factors[clipped], self._echoes.pulses[clipped])
@@ -122,6 +130,10 @@ class ErrorModel:
     def _cells(self) -> Cells:
         if self._judged is None:
             fit, floor = self._scatter.fit(JUDGED), self._scatter.floor
+            if self._ridge:
+                places = np.unravel_index(fit.cells, self._footprint.shape)[len(self._ridge) - 1]
+                off = ~np.isin(places, self._ridge[-1])
+                fit = fit._replace(cells=fit.cells[off], weights=fit.weights[off], own=fit.own[off])
             self._judged = fitted_cells(fit, self._echoes, self._recent, floor)
             if self._recent.maxlen == 1:
                 self._recent.clear()

@@ -8,7 +8,7 @@ from dwell_api.model import Mask
 from dwellctl.geometry.geometry import Geometry
 from dwellctl.grids import Grid
 from dwellctl.ground.clutter.cells import Cells, find_basins, offsets
-from dwellctl.ground.clutter.gamma import CLEAR, SURE, sigmas_over
+from dwellctl.ground.clutter.gamma import CLEAR, DISTINCT, SURE, sigmas_over
 
 #: A target that has more cells than this within half power is extended.
 _POINT_CELLS = 9
@@ -45,7 +45,25 @@ def find_peaks(scan: Scan) -> list[Peak]:
     kept = kept[np.argsort(basin[kept], kind="stable")]
     groups = np.split(kept, np.flatnonzero(np.diff(basin[kept])) + 1)
     peaks = [_measure(scan, _among(cells, group)) for group in groups if len(group)]
+    if (axis := geometry.doppler_axis) is not None:
+        peaks = [summit for peak in peaks if (summit := _in_spectrum(scan, peak, axis))]
     return sorted(peaks, key=lambda peak: -peak.excess)
+
+
+def _in_spectrum(scan: Scan, peak: Peak, axis: int) -> Peak | None:
+    """`peak` with a finer velocity; None if it is only the flank of a ridge of clutter."""
+    top, size = [side[0] for side in peak.core], scan.geometry.shape[axis]
+    steps = np.arange(-1, 2)
+    bins = (*top[:axis], (top[axis] + steps) % size, *top[axis + 1 :])
+    means, level = scan.means[bins], scan.level[bins]
+    if np.any((means > means[1]) & (level > DISTINCT * level[1])):
+        return None
+    if np.ptp(offsets(peak.outline[axis], top[axis], size, True)) > 2:
+        return peak
+    # A window spreads a point over three bins, of which the outer two may be under the threshold.
+    place = top[axis] + np.average(steps, weights=(means - level).clip(1e-6 * means[1]))
+    centre = (*peak.centre[:axis], float((place + 0.5) % size - 0.5), *peak.centre[axis + 1 :])
+    return peak._replace(centre=centre)
 
 
 def _among(cells: Cells, chosen: np.ndarray) -> Cells:

@@ -11,7 +11,7 @@ _RAISED, _COVERED = 10, 0.5
 
 
 def on_velocities(echoes: Echoes, geometry: Geometry) -> list[str]:
-    """A note of the unambiguous velocities, and of the blind band about zero."""
+    """Notes of the unambiguous velocities, and of the blind band about zero."""
     axis, still = geometry.doppler_axis, geometry.still_cell
     assert axis is not None
     count = geometry.shape[axis]
@@ -40,6 +40,7 @@ def on_velocities(echoes: Echoes, geometry: Geometry) -> list[str]:
     )
     ends = speeds[still] + step * np.array([-below - 0.5, above + 0.5])
     return [
-        f"{note} The blind band is {ends[0]:+.3g} to {ends[1]:+.3g} m/s: what lies in it, or folds "
-        "into it, is taken for clutter."
+        note,
+        f"The blind band is {ends[0]:+.3g} to {ends[1]:+.3g} m/s: what lies in it, or folds "
+        "into it, is taken for clutter.",
     ]

@@ -141,7 +141,8 @@ def _estimate(means: Grid, looks: Grid, lit: Mask, wraps: Wraps) -> tuple[Grid, 
 
 
 def _positive(means: Floats, offset: float, zero: float) -> Grid:
-    shifted = (means + offset if offset else means).astype(np.float32)
+    """Powers above 0. It may write to `means`."""
+    shifted = (means + offset if offset else means).astype(np.float32, copy=False)
     shifted[shifted < _FAINTEST] = zero
     return shifted
 

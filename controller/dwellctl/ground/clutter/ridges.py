@@ -22,8 +22,12 @@ _STRIP, _STRIPS, _RANK = 8, 7, 3
 #: In noise that statistic lies 0.35 +- 0.47 of a strip's sigma up. So it is worth 4.5 strips, of
 #: which a mean of logarithms keeps 0.6, and this bar lies three of its own sigmas up.
 _WORTH, _RAISED = 2.7 * _STRIP, 1.75
-#: A step between two range bins counts as at most this, in nepers, so that targets add little.
-_STEEPEST = 4.0
+#: The median of a strip's squared steps, over its variance, on average; targets hardly move it.
+_MEDIAN_STEP = 1.15
+#: A strip that stands further over its level than this, in nepers, may hold a long target.
+_SUMMIT = 1.5
+#: A skirt's height rests on about so many bins.
+_SKIRT_LOOKS = 4
 #: A window leaves one independent bin in two.
 _BINS_A_LOOK = 2
 
@@ -34,7 +38,7 @@ def estimate(means: Grid, looks: Grid, lit: Mask, still: int | None) -> tuple[Gr
     level, reference, rough = _along_range(means, looks, lit, floor, behind)
     _along_velocity(means, looks, level, reference)
     if still is not None:
-        _still_echoes(means, looks, still, level, reference)
+        _still_echoes(means, looks, still, level, reference, rough)
     if not lit.all():
         reference *= lit
     return level, reference, rough, np.broadcast_to(floor, means.shape)
@@ -67,14 +71,19 @@ def _along_range(
     if bins % _STRIP:
         logs = np.pad(logs, ((0, -bins % _STRIP), (0, 0), (0, 0)), "symmetric")
     logs = logs.reshape(strips, _STRIP, *means.shape[1:])
-    rises = _ranked(logs.mean(1) - bias)
+    top, *_, rises = _highest(logs.mean(1) - bias)
     raised = rises > _RAISED * np.sqrt(speckle / _STRIP)
     strip, *line = np.nonzero(raised)
-    steps = np.square(np.diff(logs[strip, :, *line])).clip(max=_STEEPEST**2).mean(1) / 2
+    steps = np.sort(np.square(np.diff(logs[strip, :, *line])))[:, _STRIP // 2 - 1] / _MEDIAN_STEP
     surplus = np.zeros_like(rises)
     surplus[raised] = steps - speckle[line[1]]
     size = (_STRIPS, 1, _STRIPS)
     rough = uniform_filter(surplus, size)[raised] / uniform_filter(raised, size, "f")[raised]
+    # On a slope or a summit, the level is known no better than the strips agree.
+    most = np.where(
+        strip > 0, _SUMMIT, np.inf
+    )  # Clutter rises ever more steeply towards the radar.
+    rough = rough.clip(0) + np.square(np.minimum((top - rises)[raised], most) / 2)
 
     shape = strips * _STRIP, *means.shape[1:]
     level, reference, roughness = (np.zeros(shape, np.float32) for _ in range(3))
@@ -82,19 +91,19 @@ def _along_range(
     cells = strip, slice(None), line[0], line[1]
     level.reshape(logs.shape)[cells] *= np.exp(rises[raised])[:, None]
     reference.reshape(logs.shape)[cells] = _WORTH * looks[line[1], None]
-    roughness.reshape(logs.shape)[cells] = rough.clip(0)[:, None]
+    roughness.reshape(logs.shape)[cells] = rough[:, None]
     return level[:bins], reference[:bins], roughness[:bins]
 
 
-def _ranked(strips: Grid) -> Grid:
-    """The `_RANK`th highest of the `_STRIPS` around each strip."""
+def _highest(strips: Grid) -> Grid:
+    """The `_RANK` highest of the `_STRIPS` around each strip, in falling order."""
     padded = np.pad(strips, ((_STRIPS // 2,) * 2, (0, 0), (0, 0)), constant_values=-np.inf)
     highest = np.full((_RANK, *strips.shape), -np.inf, np.float32)
     for first in range(_STRIPS):
         entry = padded[first : first + len(strips)]
         for held in highest:
             entry, held[:] = np.minimum(held, entry), np.maximum(held, entry)
-    return highest[-1]
+    return highest
 
 
 def _along_velocity(means: Grid, looks: Grid, level: Grid, reference: Grid) -> None:
@@ -109,22 +118,29 @@ def _along_velocity(means: Grid, looks: Grid, level: Grid, reference: Grid) -> N
     level[at] = np.maximum(level[at], lifted)
 
 
-def _still_echoes(means: Grid, looks: Grid, still: int, level: Grid, reference: Grid) -> None:
+def _still_echoes(
+    means: Grid, looks: Grid, still: int, level: Grid, reference: Grid, rough: Grid
+) -> None:
     """Raise the cells on the slopes of what lies at zero velocity, however rough it is in range.
 
-    A still echo's spectrum is even, so each side is judged by the other, as far as that falls.
+    A still echo's spectrum is even, and falls outwards. So a cell's skirt is no higher than its
+    mirror image, nor than any cell nearer zero. One of those may fade by chance, and two seldom do.
     """
-    velocities, bars = means.shape[1], np.maximum(quantile(looks, CLEAR), DISTINCT).astype("f")
+    velocities = means.shape[1]
     np.maximum(level[:, still], means[:, still], out=level[:, still])
     for way in (-1, 1):
-        own = other = nearer = means[:, still]
+        lowest = second = nearer = slope = means[:, still]
         for step in range(1, velocities // 2):
             at, mirror = (still + way * step) % velocities, (still - way * step) % velocities
-            # One bin may fade by chance, and two seldom do.
-            other = np.minimum(other, np.maximum(nearer, nearer := means[:, mirror]))
-            own = np.where(means[:, at] <= own, means[:, at], 0)
-            skirts = other > bars * level[:, at]
-            if not (skirts.any() or (own > bars * level[:, at]).any()):
+            for cells in (nearer, means[:, mirror]):
+                second = np.minimum(second, np.maximum(lowest, cells))
+                lowest = np.minimum(lowest, cells)
+            nearer = means[:, at]
+            slope = np.where(nearer <= slope, nearer, 0)
+            if not (
+                skirts := (height := np.maximum(second, slope)) > DISTINCT * level[:, at]
+            ).any():
                 break
-            np.copyto(reference[:, at], _BINS_A_LOOK * looks, where=skirts)
-            level[:, at] = np.maximum(np.where(skirts, other, level[:, at]), own)
+            np.copyto(reference[:, at], _SKIRT_LOOKS * looks, where=skirts)
+            np.copyto(level[:, at], height, where=skirts)
+            np.copyto(rough[:, at], 0, where=skirts)

@@ -56,6 +56,15 @@ class OlfcSearch(BeamPolicy):
         return look + max(pulses - look, 0) / 2 * self.move / (self.move + pulses)
 
     def follow_up(self, have: Floats, time: float, stages_left: int) -> Floats:
+        pulses, burst = self._shares(have, time, stages_left), self.problem.burst
+        if self.problem.footprint.geometry.doppler_axis is None:
+            return pulses
+        # Most shares are under one look. The loop would round them by chance, and not by merit.
+        whole, parts = np.divmod(pulses, burst)
+        whole[np.argsort(-parts.round(3), kind="stable")[: round(parts.sum() / burst)]] += 1
+        return whole * burst if whole.any() else pulses
+
+    def _shares(self, have: Floats, time: float, stages_left: int) -> Floats:
         stakes, sure = (self.by_beam(blocks) for blocks in self._stakes.by_block())
         plan = water_fill_with_moves(np.sqrt(stakes), have, time, self.move, self._toll)
         if stages_left == 1:

@@ -1,5 +1,7 @@
 """Each cell's chance of a target, and from those what is at stake in each beam."""
 
+from statistics import NormalDist
+
 import numpy as np
 
 from dwell_api.model import Floats
@@ -12,7 +14,8 @@ from dwellctl.ground.clutter.map import ClutterMap, map_clutter
 from dwellctl.ground.clutter.strays import contradicted
 
 #: Only cells this many sigmas up are weighed one by one. Of the rest, it is enough to know that.
-_CANDIDATE = 2.0
+#: The bar rises on a beam of so many cells that noise would give more than this many.
+_CANDIDATE, _MOST_CANDIDATES = 2.0, 32
 #: A target's main lobe and near sidelobes reach about this many cells along each axis.
 _LOBES = np.delete(np.arange(-6, 7), 6)
 #: A cell with this chance of a target draws enough pulses to be checked for lobes and strays.
@@ -26,6 +29,9 @@ _RELEARN = 3
 #: A beam with this share of its cells in clutter may only have been jammed for a pulse, and is
 #: taken for unsearched until it has had so many visits.
 _BLINDED, _VISITS = 0.9, 4
+#: Under Doppler a beam gets few looks, and only a cell that already stands out can be listed with
+#: them. So its doubt counts this many times more, which lists twice as many of the weakest movers.
+_DOPPLER_CARE = 15
 #: The counts of pulses for which the chance that a target hides is tabled.
 _LOOKS = np.unique(np.geomspace(1, 2**32, 400).round())
 
@@ -44,8 +50,11 @@ class Stakes:
         self, footprint: Footprint, prior: float | Grid, pulses: float, care: float
     ) -> None:
         self._care = care
+        self._least_care = 1 if footprint.geometry.doppler_axis is None else _DOPPLER_CARE
         self._footprint, self._snrs = footprint, likely_snrs(pulses)
-        self._hiding = _chances_to_hide(_LOOKS, self._snrs)
+        share = min(_MOST_CANDIDATES / footprint.cells_a_pulse, 0.5)
+        self._bar = max(_CANDIDATE, -NormalDist().inv_cdf(share))
+        self._hiding = _chances_to_hide(_LOOKS, self._snrs, self._bar)
         usable = True if footprint.usable is None else footprint.usable
         self._prior = np.full(footprint.shape, prior, np.float32) * usable
         self._block_priors = self._block_sums(self._prior)
@@ -69,8 +78,7 @@ class Stakes:
             self._clutter = clutter = map_clutter(self._echoes, footprint.geometry)
             if clutter is not None:
                 self._learnt_from = int(lit), pulses
-                known = np.where(clutter.reference > 0, clutter.level, np.inf)
-                self._level = known.astype(np.float64) * clutter.unit
+                self._level = np.where(clutter.reference > 0, clutter.level, np.inf)
                 covered = self._block_sums(self._prior * (clutter.level > DISTINCT * clutter.floor))
                 self._blinded = (covered > _BLINDED * self._block_priors) & (self._visits < _VISITS)
 
@@ -78,7 +86,12 @@ class Stakes:
         """Each cell's chance of a target."""
         chances, echoes = self._prior.copy(), self._echoes
         if echoes and (clutter := map_clutter(echoes, self._footprint.geometry)):
-            cells = np.nonzero((echoes.pulses > 0) & (clutter.reference > 0))
+            known = (echoes.pulses > 0) & (clutter.reference > 0)
+            if self._bar > _CANDIDATE:  # Too many to weigh them all.
+                chances *= self._footprint.to_cells(np.interp(self._counts, _LOOKS, self._hiding))
+                bars = self._footprint.to_cells(quantile(self._counts.clip(1), self._bar))
+                known &= clutter.means(echoes.sums, echoes.pulses) > bars * clutter.level
+            cells = np.nonzero(known)
             chances[cells] = self._weigh(echoes, clutter, cells)
         return chances
 
@@ -99,6 +112,7 @@ class Stakes:
         chances *= crowding / (1 + (crowding - 1) * chances)
         # Those found must not starve the search for the rest, which then counts for more.
         care = float(np.interp(crowding, (1.25, 2), (1, self._care)))
+        unseen, care = care**2, max(care, self._least_care)
         # More pulses settle only that part of a cell's doubt which is speckle, and not roughness.
         speckle = 1 / (1 + pulses * clutter.roughness[cells])
         stakes = chances * shares * np.maximum(speckle, chances) * (care + (1 - care) * chances)
@@ -109,7 +123,7 @@ class Stakes:
         np.maximum.at(sure.ravel(), blocks, chances.astype(float))
         seen = np.bincount(blocks, stakes, sure.size).reshape(sure.shape)
         hidden = np.where(self._blinded, 1, np.interp(self._counts, _LOOKS, self._hiding))
-        return seen + crowding * care**2 * self._block_priors * hidden, sure
+        return seen + crowding * unseen * self._block_priors * hidden, sure
 
     def _block_sums(self, grid: Grid) -> Floats:
         sums = grid
@@ -122,8 +136,8 @@ class Stakes:
 
     def _candidates(self, echoes: Echoes, clutter: ClutterMap) -> Cells:
         footprint, counts = self._footprint, np.maximum(self._counts, 1)
-        bars = counts * quantile(counts, _CANDIDATE)
-        least = expand_blocks(bars, footprint.beam, footprint.shape) * self._level
+        bars = counts * quantile(counts, self._bar)
+        least = expand_blocks(bars * clutter.unit, footprint.beam, footprint.shape) * self._level
         if clutter.offset:
             least -= clutter.offset * clutter.unit * echoes.pulses
         return np.unravel_index(np.flatnonzero(echoes.sums > least), footprint.shape)
@@ -151,10 +165,10 @@ class Stakes:
         return np.asarray(np.maximum(powers / total, _LEAST_SHARE))
 
 
-def _chances_to_hide(looks: Floats, snrs: Floats) -> Floats:
+def _chances_to_hide(looks: Floats, snrs: Floats, bar: float) -> Floats:
     """For beams of so many `looks`, the chance that a target in one would be no candidate."""
     looks = looks[:, None]
-    ratios, spread = quantile(looks, _CANDIDATE) / (1 + snrs), 1 / (3 * np.sqrt(looks))
+    ratios, spread = quantile(looks, bar) / (1 + snrs), 1 / (3 * np.sqrt(looks))
     sigmas = np.maximum((np.cbrt(ratios) - 1) / spread + spread, -12)  # The inverse of `quantile`
     # The logistic curve stands in for the normal one, and never quite reaches 0.
     return np.asarray((1 / (1 + np.exp(-1.7 * sigmas))).mean(1))
