@@ -113,7 +113,7 @@ class SensorServicer(sensor_pb2_grpc.SensorServiceServicer):
     def _answer(self, stage: Stage, header: pb.Allocation) -> Iterable[Message]:
         """A stage's answer, in a form that the caller has said it reads."""
         compact, scatter = header.reads_compact_arrays, header.reads_scatter
-        if compact and scatter:
+        if compact and (scatter or "deviations" not in cast(pb.Returns, stage.answer[0]).arrays):
             return stage.answer
         try:
             returns = wire.decode_returns(stage.answer, self._description.shape)

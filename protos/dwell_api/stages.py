@@ -8,6 +8,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -253,7 +254,9 @@ class StageExecutor:
             if not isinstance(returns, Returns):
                 raise DwellError(f"acquire gave {type(returns).__name__}: return a Returns")
             # Encoding copies the arrays, so the driver is free to use its buffers again.
-            stage.answer = list(wire.encode_returns(returns, scatter=True))
+            brief = getattr(stage.request[0], "wants_brief", False)
+            answer = _brief(returns, allocation) if brief else returns
+            stage.answer = list(wire.encode_returns(answer, scatter=not brief))
             if np.shape(returns.pulses) == tuple(self._sensor.description.shape):  # type: ignore[arg-type]
                 fired = np.asarray(returns.pulses)
         except DwellError as error:
@@ -316,6 +319,15 @@ class StageExecutor:
 
 #: The names of release 0.1.
 StageKeeper, Capacity = StageExecutor, MemoryLimits
+
+
+def _brief(returns: Returns, allocation: Allocation) -> Returns:
+    """The same returns in fewer bytes. What is unsound stays so, for the controller to name."""
+    means, pulses = np.asarray(returns.means), returns.pulses
+    if means.dtype == np.float64 and np.all(np.abs(means) < np.finfo(np.float32).max):
+        returns = replace(returns, means=means.astype(np.float32))
+    whole = pulses is not None and np.array_equal(pulses, np.asarray(allocation.pulses))
+    return replace(returns, pulses=None) if whole else returns
 
 
 def _silence_allowed(seconds: object) -> float:

@@ -111,7 +111,7 @@ def encode_description(
 
 
 def encode_allocation(
-    allocation: Allocation, *, compact: bool = True, instance_id: str = ""
+    allocation: Allocation, *, compact: bool = True, instance_id: str = "", brief: bool = False
 ) -> Iterator[Message]:
     """An allocation's parts. Pass the receiver's `reads_compact_arrays` as `compact`."""
     header = pb.Allocation(
@@ -123,7 +123,8 @@ def encode_allocation(
         sparsity=allocation.sparsity,
         pulse_interval_s=allocation.pulse_interval_s,
         reads_compact_arrays=True,
-        reads_scatter=True,
+        reads_scatter=not brief,
+        wants_brief=brief,
         allows_cuts=not allocation.raw,
     )
     return _parts(header, vars(allocation), ALLOCATION_ARRAYS, compact)

@@ -257,3 +257,17 @@ def test_a_watch_in_four_axes_fires_whole_looks_and_gives_velocity_and_elevation
     (track,) = frames[-1].tracks
     places = track.range_m / 100, track.azimuth_deg, track.elevation_deg, track.velocity_mps
     assert places == pytest.approx((20, 10, 3, 12), abs=1.5)
+
+
+def test_a_watch_asks_for_its_means_alone_and_still_learns_what_was_not_fired(tmp_path):
+    harbour, path = Harbour(), tmp_path / "run.sqlite"
+
+    def after(returns):
+        pulses = np.broadcast_to(harbour.pulses[-1] // len(harbour.fired), returns.means.shape)
+        return replace(returns, pulses=pulses, deviations=returns.means)
+
+    harbour.after = after
+    _, summary = watch_all(harbour, 2, Settings(policy="uniform", pulses=4), run_file=path)
+    assert summary.pulses_total == (4 + 2) * BEAMS
+    with RunFile.open(path) as file:
+        assert file.returns(1).deviations is None

@@ -158,8 +158,9 @@ class Link:
         cut_short: Whether it said that the stage of the last call was told to stop.
     """
 
-    def __init__(self, sensor: SensorClient) -> None:
-        self._sensor = sensor
+    def __init__(self, sensor: SensorClient, *, brief: bool = False) -> None:
+        """With `brief`, stages ask for their means alone, which is a quarter of the bytes."""
+        self._sensor, self._brief = sensor, brief
         self._call: Any = None
         self._idle_call: StageCall | None = None
         self._compact = self._takes_idle_calls = False
@@ -251,7 +252,9 @@ class Link:
         call, self._idle_call = self._idle_call, None
         if call is None or call.rpc.done():
             call = StageCall(partial(self._stub.Acquire, timeout=timeout_s))
-        parts = wire.encode_allocation(allocation, compact=self._compact, instance_id=instance)
+        parts = wire.encode_allocation(
+            allocation, compact=self._compact, instance_id=instance, brief=self._brief
+        )
         call.announce(transfer.send(parts, self._pace, self._arrival))
         return call
 

@@ -440,6 +440,7 @@ class Allocation(_message.Message):
     READS_COMPACT_ARRAYS_FIELD_NUMBER: _builtins.int
     READS_SCATTER_FIELD_NUMBER: _builtins.int
     ALLOWS_CUTS_FIELD_NUMBER: _builtins.int
+    WANTS_BRIEF_FIELD_NUMBER: _builtins.int
     instance_id: _builtins.str
     """The instance that the stage is meant for, from Describe or Reserve. A retry names the same
     instance as the first try (text).
@@ -473,6 +474,10 @@ class Allocation(_message.Message):
     """Set if the radar may leave interference out of its means, and say so in Returns. A recording
     does not set it (flag).
     """
+    wants_brief: _builtins.bool
+    """Set if time matters more than detail, as in a watch. The sensor may then round its means to
+    single precision, and should leave out "pulses" if all were fired (flag).
+    """
     @_builtins.property
     def arrays(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The arrays that follow, each with the grid's shape (names). There is one of:
@@ -498,10 +503,11 @@ class Allocation(_message.Message):
         reads_compact_arrays: _builtins.bool = ...,
         reads_scatter: _builtins.bool = ...,
         allows_cuts: _builtins.bool = ...,
+        wants_brief: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_pulse_interval_s", b"_pulse_interval_s", "_sparsity", b"_sparsity", "pulse_interval_s", b"pulse_interval_s", "sparsity", b"sparsity"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_pulse_interval_s", b"_pulse_interval_s", "_sparsity", b"_sparsity", "allows_cuts", b"allows_cuts", "arrays", b"arrays", "dither_seed", b"dither_seed", "instance_id", b"instance_id", "pulse_interval_s", b"pulse_interval_s", "reads_compact_arrays", b"reads_compact_arrays", "reads_scatter", b"reads_scatter", "run_id", b"run_id", "sparsity", b"sparsity", "stage", b"stage", "total", b"total"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_pulse_interval_s", b"_pulse_interval_s", "_sparsity", b"_sparsity", "allows_cuts", b"allows_cuts", "arrays", b"arrays", "dither_seed", b"dither_seed", "instance_id", b"instance_id", "pulse_interval_s", b"pulse_interval_s", "reads_compact_arrays", b"reads_compact_arrays", "reads_scatter", b"reads_scatter", "run_id", b"run_id", "sparsity", b"sparsity", "stage", b"stage", "total", b"total", "wants_brief", b"wants_brief"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__pulse_interval_s: _TypeAlias = _typing.Literal["pulse_interval_s"]  # noqa: Y015
     _WhichOneofArgType__pulse_interval_s: _TypeAlias = _typing.Literal["_pulse_interval_s", b"_pulse_interval_s"]  # noqa: Y015

@@ -125,7 +125,7 @@ class SensorServiceServicer:
         breaks a limit, has more pulses than `total`, or is declined. This call fired nothing.
         7. ALREADY_EXISTS: the stage was started with another allocation: one that differs in `total`,
         `dither_seed`, `sparsity`, `pulse_interval_s`, which arrays it has, or any of their values.
-        Element types, chunking, `allows_cuts` and the `reads_` flags may differ.
+        Element types, chunking, `allows_cuts`, `wants_brief` and the `reads_` flags may differ.
         8. ABORTED: the stage started, and failed or was stopped with no returns to give.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)

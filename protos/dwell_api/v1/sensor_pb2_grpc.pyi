@@ -79,7 +79,7 @@ class SensorServiceStub:
        breaks a limit, has more pulses than `total`, or is declined. This call fired nothing.
     7. ALREADY_EXISTS: the stage was started with another allocation: one that differs in `total`,
        `dither_seed`, `sparsity`, `pulse_interval_s`, which arrays it has, or any of their values.
-       Element types, chunking, `allows_cuts` and the `reads_` flags may differ.
+       Element types, chunking, `allows_cuts`, `wants_brief` and the `reads_` flags may differ.
     8. ABORTED: the stage started, and failed or was stopped with no returns to give.
     """
     Abort: _grpc.UnaryUnaryMultiCallable[_sensor_pb2.AbortRequest, _sensor_pb2.AbortResponse]
@@ -148,7 +148,7 @@ class SensorServiceAsyncStub(SensorServiceStub):
        breaks a limit, has more pulses than `total`, or is declined. This call fired nothing.
     7. ALREADY_EXISTS: the stage was started with another allocation: one that differs in `total`,
        `dither_seed`, `sparsity`, `pulse_interval_s`, which arrays it has, or any of their values.
-       Element types, chunking, `allows_cuts` and the `reads_` flags may differ.
+       Element types, chunking, `allows_cuts`, `wants_brief` and the `reads_` flags may differ.
     8. ABORTED: the stage started, and failed or was stopped with no returns to give.
     """
     Abort: _aio.UnaryUnaryMultiCallable[_sensor_pb2.AbortRequest, _sensor_pb2.AbortResponse]  # type: ignore[assignment]
@@ -238,7 +238,7 @@ class SensorServiceServicer(metaclass=_abc_1.ABCMeta):
            breaks a limit, has more pulses than `total`, or is declined. This call fired nothing.
         7. ALREADY_EXISTS: the stage was started with another allocation: one that differs in `total`,
            `dither_seed`, `sparsity`, `pulse_interval_s`, which arrays it has, or any of their values.
-           Element types, chunking, `allows_cuts` and the `reads_` flags may differ.
+           Element types, chunking, `allows_cuts`, `wants_brief` and the `reads_` flags may differ.
         8. ABORTED: the stage started, and failed or was stopped with no returns to give.
         """
 

@@ -4,6 +4,7 @@ import json
 import math
 import sqlite3
 from dataclasses import fields
+from functools import cache
 from typing import Any
 
 from dwell_api.errors import InputError
@@ -80,6 +81,7 @@ _LAST_FIELDS: dict[type, tuple[str, str]] = {
 }
 
 
+@cache
 def fields_in(version: int, record: Any) -> list[str]:
     """The fields that a kind of record has in format 1 or 2."""
     names = [field.name for field in fields(record)]

@@ -136,7 +136,7 @@ class RunDriver:
         session, sensor, stop = self._session, self._sensor, self._stop
         cells = math.prod(session.description.shape)
         with (
-            Link(sensor) as link,
+            Link(sensor, brief=bool(session.summary().watch)) as link,
             Lease(sensor, session.name_of(session.stage + 1)[0], stop) as lease,
             Watchdog(link, lease, stop, sensor.patience_s, cells) as watchdog,
         ):
