@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dwellctl.detectors.detection import Detection
-from dwellctl.report import write_report
+from dwellctl.report import write_comparison
 from dwellctl.results.result import Result
 from dwellctl.settings import Settings
 from sim_radar.demo.pipeline import FIGURE, REPORT, Demo, Figures, Outcome
@@ -48,13 +48,15 @@ class DopplerDemo(Demo):
     def present(self, outcomes: Mapping[str, Outcome], scratch: Path) -> tuple[Figures, str]:
         table = [self._score(name, outcomes[name].result.detections) for name in self.runs]
         self._draw(outcomes[WITHOUT].result, outcomes[WITH].result, scratch / FIGURE)
-        write_report(outcomes[WITH].run_file, scratch / REPORT)
         rows = [("", "movers listed", "false detections", "RMS error of their velocity")]
         for run in table:
             error = "n/a" if (mps := run["error_mps"]) is None else f"{mps:.2f} m/s"
             rows.append(
                 (run["name"], f"{run['listed']} of {len(self._truth)}", run["false"], error)
             )
+        columns = {rows[0][at]: {row[0]: str(row[at]) for row in rows[1:]} for at in (1, 2, 3)}
+        run_files = {name: outcomes[name].run_file for name in self.runs}
+        write_comparison(run_files, scratch / REPORT, title=self.heading, columns=columns)
         figures = {"pulses": self._settings.pulses, "seed": self._settings.seed, "runs": table}
         text = "\n".join("{:<16}{:>15}{:>19}{:>30}".format(*row) for row in rows)
         return figures | {"targets": len(self._truth)}, text
@@ -96,8 +98,10 @@ class DopplerDemo(Demo):
             for end, way in ((values[0], -1), (values[-1], 1))
         ]
         decibels = 10 * np.log10(np.maximum(power / noise_power(self._scenario.radar), 1e-3))
-        axes.imshow(decibels, "inferno", vmin=-10, vmax=45, origin="lower", aspect="auto")
-        axes.images[0].set_extent((ends[0], ends[1], ends[2], ends[3]))
+        extent = ends[0], ends[1], ends[2], ends[3]
+        axes.imshow(
+            decibels, "inferno", vmin=-12, vmax=40, origin="lower", aspect="auto", extent=extent
+        )
         for places, label, marker, size, colour in (
             (self._truth, "true mover", "s", 260, TRUE_COLOUR),
             (_places(run.detections), "listed", "o", 130, LISTED_COLOUR),

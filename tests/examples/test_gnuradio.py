@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from dwellctl import Settings, run
 from dwellctl.cli.main import main
 from sim_radar.processes import ServerProcess
 from tests.examples.environments import ISOLATED, ROOT, blocks, lacking, new_environment, pip
@@ -47,3 +48,7 @@ def test_it_passes_check_sensor_and_a_run_lists_its_targets(tmp_path, monkeypatc
     assert len(listed) <= len(TARGETS) + 1
     for range_m, azimuth in TARGETS:
         assert (pytest.approx(range_m, abs=7.5), pytest.approx(azimuth, abs=2)) in listed
+
+    with ServerProcess([python, script, "127.0.0.1:0", "--doppler"], env=env) as sensor:
+        movers = sorted(run(sensor.address, Settings(pulses=64)).detections, key=lambda t: t.row)
+    assert [each.velocity_mps for each in movers] == pytest.approx([12, -7, 20], abs=0.25)

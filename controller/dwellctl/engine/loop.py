@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dwell_api.errors import ContractError, DwellError
+from dwell_api.errors import ContractError, DwellError, InputError
 from dwell_api.model import Allocation, Description, Mask, Returns
 from dwell_api.rules import count_pulses, counts_looks
 from dwellctl.detectors.detection import Detection
@@ -60,6 +60,11 @@ class Loop:
         chosen: str = "",
         script: Script | None = None,
     ) -> None:
+        if settings.watch is not None:
+            raise InputError(
+                "a watch has tracks and no image: start one with dwellctl.track, and get a "
+                "recorded one's with 'dwellctl replay RUN_FILE --out DIR'"
+            )
         self.description, self.settings, self.run_id = description, settings, run_id
         footprint = self.footprint = Footprint(description)
         suited, reason = suited_policy(description, footprint)

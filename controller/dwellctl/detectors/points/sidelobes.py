@@ -31,7 +31,8 @@ def without_sidelobes(peaks: list[Peak], scan: Scan, sidelobe_db: float | None) 
             break
         sides = zip(tops[under].T, parent.cells, strict=True)
         level_with = np.array([np.isin(places, own) for places, own in sides])
-        for axis in range(tops.shape[1]):
+        # Along velocity the bins fall on every lobe alike, so they make one slope and no peaks.
+        for axis in sorted(set(range(tops.shape[1])) - {scan.geometry.doppler_axis}):
             for index in under[np.delete(level_with, axis, 0).all(0)]:
                 lobes[index] |= _is_lobe(peaks[index], parent, scan, axis, bound, declared)
     return [peak for peak, lobe in zip(peaks, lobes, strict=True) if not lobe]
