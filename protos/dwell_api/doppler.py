@@ -37,8 +37,8 @@ class Doppler:
     sign: int = 1
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.pulses, Integral) and 4 <= self.pulses <= 2**16):
-            raise InputError(f"Doppler's pulses is {self.pulses!r}: give 4 to 65536, such as 32")
+        if not (isinstance(self.pulses, Integral) and 8 <= self.pulses < 2**16):
+            raise InputError(f"Doppler's pulses is {self.pulses!r}: give 8 to 65535, such as 32")
         if not (isinstance(self.carrier_hz, Real) and 1e3 <= self.carrier_hz < math.inf):
             raise InputError(f"carrier_hz is {self.carrier_hz!r}: give hertz, such as 9.4e9")
         if self.sign not in (1, -1):

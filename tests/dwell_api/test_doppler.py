@@ -176,7 +176,7 @@ def test_power_or_fast_time_first_is_refused(spoil, words):
         (lambda: Coherent(doppler=None, pulses_per_look=4), "makes its own looks"),
         (lambda: Doppler(32, 9.4), "give hertz"),
         (lambda: Doppler(32, 9.4e9, 0), "give 1 or -1"),
-        (lambda: Doppler(2.5, 9.4e9), "give 4 to"),
+        (lambda: Doppler(2.5, 9.4e9), "give 8 to"),
         (lambda: dwellctl.run(Coherent(), Settings(pulses=8)), "at least --pulses 32"),
         (lambda: dwellctl.run(Coherent(), Settings(seconds=0.04)), "at least --seconds 0.048"),
         (lambda: dwellctl.run(Coherent(), Settings(policy="ds")), "ds is for a grid of two axes"),
@@ -188,3 +188,17 @@ def test_power_or_fast_time_first_is_refused(spoil, words):
 def test_a_mistake_is_named(make, words):
     with pytest.raises(InputError, match=words):
         make()
+
+
+def test_the_least_time_that_is_named_lights_every_beam():
+    sensor = Coherent(limits={"beam_move_s": 0.002})
+    with pytest.raises(InputError) as refusal:
+        dwellctl.run(sensor, Settings(seconds=0.06))
+    least = float(str(refusal.value).split()[-1])
+    assert dwellctl.run(sensor, Settings(seconds=least)).pulses.all()
+
+
+def test_a_prior_map_may_leave_velocity_out():
+    chances = np.full((BINS, 6), 1e-3) * (np.arange(6) < 4)
+    result = dwellctl.run(Coherent(), Settings(prior_map=chances))
+    assert (result.pulses[0, 0] > 0).tolist() == [True] * 4 + [False] * 2

@@ -43,6 +43,7 @@ def compute_budget(description: Description, settings: Settings, footprint: Foot
     pulses = round(budget) if settings.seconds is None else math.floor(budget * (1 + 1e-15))
     burst, timed = footprint.burst, settings.seconds is not None
     least = math.ceil((burst + timed * move_pulses(description, footprint)) * footprint.blocks)
+    least += -least % burst
     if footprint.look > 1 and footprint.geometry.searches and pulses < least:
         flag = f"--seconds {1.005 * least / (rate or 1):.3g}" if timed else f"--pulses {burst}"
         raise InputError(

@@ -58,7 +58,13 @@ def test_clutter_is_background_and_hides_no_mover_beside_it(name):
 )
 def test_each_mover_is_listed_once(movers, pulses):
     found = velocities(Coherent(movers, pulses=pulses))
-    assert found == pytest.approx([each[2] for each in movers], abs=0.25)
+    assert found == pytest.approx([each[2] for each in movers], abs=2 * FASTEST / pulses / 8)
+
+
+def test_rounding_is_not_listed_in_a_mock_with_no_noise():
+    sensor = Coherent([(20, 2, 13.3, 10)])
+    sensor.gaussian = lambda *shape: np.zeros(shape, complex)
+    assert velocities(sensor) == pytest.approx([13.3], abs=0.1)
 
 
 @pytest.mark.slow

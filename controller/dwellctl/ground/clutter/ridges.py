@@ -16,6 +16,8 @@ from dwellctl.ground.clutter.level import ring_floor
 
 #: The noise is read from about so many cells in all, and at least so many at each range.
 _NOISE_CELLS, _NOISE_LINES = 2**16, 256
+#: Under this share of the brightest cell, an FFT in single precision gives only its rounding.
+_ROUNDING = 1e-13
 #: Range is taken in strips. A strip's level is the third highest of the seven around it, so two
 #: may hold targets, and clutter covers its own edges.
 _STRIP, _STRIPS, _RANK = 8, 7, 3
@@ -55,7 +57,7 @@ def _noise(means: Grid, looks: Grid, lit: Mask) -> tuple[Grid, Grid]:
     known = np.maximum(np.count_nonzero(behind, axis=1), 1).astype("f")
     floor = np.where(behind.any(1), (floors * (behind > 0)).sum(1) / known, floors.mean(1))
     share = max(len(lines) / (velocities * len(beams)) * _BINS_A_LOOK, 1)
-    return floor[:, None, None], (behind.sum(1) / known / share)[:, None, None]
+    return floor.clip(_ROUNDING)[:, None, None], (behind.sum(1) / known / share)[:, None, None]
 
 
 def _along_range(
