@@ -4,12 +4,14 @@ from itertools import islice
 
 import grpc
 import pytest
+from google.protobuf import descriptor_pb2, message_factory
 
 from dwell_api import InputError
 from dwellctl import Client, ControllerError, Settings
 from dwellctl.cli.main import main
 from dwellctl.settings import Watching
 from sim_radar import processes
+from tests.examples.environments import ROOT
 from tests.watch.harbour import Harbour, eventually
 from tests.watch.test_track import stored
 
@@ -73,3 +75,28 @@ def test_the_command_follows_a_served_watch_and_fetches_its_tracks(served, tmp_p
     assert "12 frames" in capsys.readouterr().out
     points = sum(len(frame.tracks) for frame in stored(tmp_path))
     assert len((tmp_path / "tracks.csv").read_text().splitlines()) == points + 1 > 1
+
+
+def test_a_client_built_from_the_protos_alone_starts_a_watch_and_reads_it(served, tmp_path):
+    client, _, address = served
+    files = descriptor_pb2.FileDescriptorSet.FromString(
+        (ROOT / "protos/released.binpb").read_bytes()
+    )
+    kinds = message_factory.GetMessages(files.file)
+
+    def call(channel, name, **fields):
+        request, response = (kinds[f"dwell_api.v1.{name}{end}"] for end in ("Request", "Response"))
+        method = channel.stream_stream(f"/dwell_api.v1.ControllerService/{name}")
+        answers = method(iter([request(**fields).SerializeToString()]), timeout=60)
+        return [response.FromString(each) for each in answers]
+
+    with grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
+        settings = {"pulses": 4, "watch": {"frames": 12, "max_speed_mps": 10}}
+        call(channel, "StartRun", run={"run_id": "bare", "sensor": "a", "settings": settings})
+        frames = [each.frame for each in call(channel, "StreamFrames", run_id="bare")]
+    client.download("bare", tmp_path / "run.sqlite")
+    heard, kept = (
+        [(frame.index, each.id, each.range_m) for frame in source for each in frame.tracks]
+        for source in (frames, stored(tmp_path))
+    )
+    assert heard == kept != []

@@ -1,10 +1,13 @@
 """`dwellctl.track`, on a sensor in this process and over gRPC."""
 
+import json
+import shutil
 import sqlite3
 import time
 from contextlib import closing
 from dataclasses import replace
 from itertools import islice, pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -271,3 +274,20 @@ def test_a_watch_asks_for_its_means_alone_and_still_learns_what_was_not_fired(tm
     assert summary.pulses_total == (4 + 2) * BEAMS
     with RunFile.open(path) as file:
         assert file.returns(1).deviations is None
+
+
+def test_a_stored_watch_of_format_3_opens_whole_and_goes_on(tmp_path):
+    folder = Path(__file__).parent / "format_3"
+    path, then = shutil.copy(folder / "run.sqlite", tmp_path), (folder / "frames.json").read_text()
+    for frame, known in zip(stored(path), json.loads(then), strict=True):
+        for track, values in zip(frame.tracks, known.pop("tracks"), strict=True):
+            assert values.items() <= vars(track).items()
+        assert known.items() <= vars(frame).items()
+    harbour = Harbour(cell_pulses_per_run=1000)
+    harbour.fired, harbour.clock_s = [None] * frame.index, frame.time_s
+    rest, summary = watch_all(harbour, None, run_file=path, resume=True)
+    assert (summary.name, summary.frames) == ("harbour", 20)
+    assert [(track.id, round(track.latitude_deg)) for track in rest[-1].tracks] == [
+        (1, 50),
+        (2, 50),
+    ]
