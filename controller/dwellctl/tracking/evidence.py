@@ -1,24 +1,30 @@
 """What a frame's raw cells say of each track, and where they suggest new ones."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import correlate1d, maximum_filter
 
 from dwell_api.model import Floats
+from dwellctl.ground.clutter.gamma import DISTINCT, quantile
 from dwellctl.tracking.background import Scan
 from dwellctl.tracking.kern import LEVELS, TABLE_STEPS, weigh
 from dwellctl.tracking.pattern import Pattern, response
 
 #: The SNRs that a track may have, over the least. They lie closest where tracks are won or lost.
 SNR_STEPS = 10 ** (np.array([0, 2.5, 5, 8, 11, 15, 19, 24, 30, 37, 45, 54]) / 10)
+#: A track's ground is read so many widths from it, where it leaves at most this share of its power.
+_BESIDE, _SIDELOBES = np.arange(2, 8), 1 / 32
+#: That ground counts if it is so many sigmas over the map. Running means span so many frames.
+_RAISED, _RECENT = 2.0, 8
 #: The least SNR stands so many sigmas over the noise in one even frame.
 _LEAST_SIGMAS = 1.15
 #: A gate reaches as far as a mode's density is e to the minus this, of a certain mode's peak.
 _GATE = 11.0
 #: Places are weighed so many to a target's width, on a lattice that shifts by these in each frame.
 _NODES, _SHIFTS = 3, np.sqrt([2, 3, 5, 7])
+_LOSSES = 0.1 ** (np.arange(90 * TABLE_STEPS) / TABLE_STEPS / 10)
 
 
 class Evidence:
@@ -47,17 +53,16 @@ class Evidence:
         powers, levels = scan.powers.ravel(), scan.levels.ravel()
         looks = scan.looks.ravel() / np.float32(shared)
         self.least = _LEAST_SIGMAS / math.sqrt(max(looks.mean(), 1 / shared) * self._area)
-        ratios = np.outer(0.1 ** (np.arange(90 * TABLE_STEPS) / TABLE_STEPS / 10), SNR_STEPS)
-        ratios *= self.least
+        ratios = np.outer(self.least * _LOSSES, SNR_STEPS)
         self._table = np.stack([ratios / (1 + ratios), np.log1p(ratios)], 1)
         self.shadows = np.zeros(len(powers))
-        self._seen = np.stack([looks * powers / levels, looks, 10 * np.log10(levels.clip(1))])
+        self._seen = np.stack([looks * powers / levels, looks, 10 * np.log10(levels), levels])
         self._scan = powers, levels, looks, self.shadows, self._seen
 
-    def weigh(self, tracks: Any, flashes: Floats) -> None:
+    def weigh(self, tracks: Any, flashes: float) -> None:
         """Update tracks by Bayes' rule, in their order.
 
-        `flashes` is the density about each, to a cell, of what looks like a target for one frame.
+        `flashes` is the density, to a cell, of what looks like a target for one frame.
         """
         (shape, wraps), steps, count = self._grid, self._steps, len(self._steps)
         centres, spreads = tracks["states"][..., :count].copy(), tracks["spreads"]
@@ -77,13 +82,14 @@ class Evidence:
         foreseen = (tracks["id"] > 0) * chances * tracks["strength"] / np.sqrt(blur.prod(1))
         sizes = modes.shape, centres.shape, gates.shape, (len(tracks), LEVELS), len(tracks)
         evidence, firsts, seconds, snrs, measured = results = tuple(map(np.zeros, sizes))
+        lifts = self._lifts(tracks, expected)
         rivals = flashes * self._pattern.spans.prod() / LEVELS
         weigh(
             self._grid,
             self._scan,
-            (self._pattern.main, self._pattern.shade, self._table, steps),
+            (self._pattern.main, self._pattern.shade, self._table, steps, rivals),
             (np.stack([low, high], 1), centres, inverses, scales),
-            (tracks["snrs"].copy(), chances / (1 - chances), rivals, tracks["strength"].copy()),
+            (tracks["snrs"].copy(), chances / (1 - chances), lifts, tracks["strength"].copy()),
             (expected, foreseen),
             results,
         )
@@ -100,25 +106,50 @@ class Evidence:
         tracks["modes"], tracks["faded"] = weights / whole[:, None], hidden.sum(1) / whole
         tracks["odds"] += np.log(whole)
         tracks["age"] += 1
-        rate = (1 - tracks["faded"]) / np.minimum(tracks["age"], 8)
+        rate = (1 - tracks["faded"]) / np.minimum(tracks["age"], _RECENT)
         tracks["strength"] += rate * (measured - tracks["strength"])
         tracks["strength"] = tracks["strength"].clip(self.least / 2)
 
     def peaks(self) -> tuple[Floats, Floats, Floats]:
         """The peaks that no track explains, the highest first: their cells, sigmas and powers."""
-        shape, wraps = self._grid
-        sums, looks = self._seen[:2].reshape(2, *shape)
+        both = self._seen[:2].reshape(2, *self._grid[0])
         for axis, taps in enumerate(self._taps):
-            mode = "wrap" if wraps[axis] else "constant"
-            sums, looks = (correlate1d(grid, taps, axis, mode=mode) for grid in (sums, looks))
-        looks = looks.clip(1e-3)
-        roots = np.sqrt(
-            looks * np.float32(math.prod(taps.sum() for taps in self._taps) / self._area)
-        )
-        sigmas = 3 * roots * (np.cbrt(sums / looks) - 1) + 1 / (3 * roots)  # Wilson and Hilferty.
-        sides = 2 * np.rint(self._pattern.spans / 1.5).astype(int) + 1
-        tops = maximum_filter(sigmas, sides, mode=["wrap" if w else "nearest" for w in wraps])
+            steps = np.flatnonzero(taps > 0.1)
+            both = sum(float(taps[k]) * self._moved(both, axis, k - len(taps) // 2) for k in steps)
+        sums, looks = both[0], both[1].clip(1e-3)
+        roots = 3 * np.sqrt(looks * float(math.prod(map(sum, self._taps)) / self._area))
+        tops = sigmas = roots * (np.cbrt(sums / looks) - 1) + 1 / roots  # Wilson and Hilferty.
+        for axis, reach in enumerate(np.rint(self._pattern.spans / 1.5).astype(int)):
+            tops = reduce(
+                np.maximum, [self._moved(tops, axis, k) for k in range(-reach, reach + 1)]
+            )
         at = np.flatnonzero((sigmas == tops) & (sigmas > 2) & (looks > 0.1))
         at = at[np.argsort(-sigmas.flat[at])]
-        cells = np.stack(np.unravel_index(at, shape), 1).astype(float)
+        cells = np.stack(np.unravel_index(at, sigmas.shape), 1).astype(float)
         return cells, sigmas.flat[at], self._scan[0][at] - self._scan[1][at]
+
+    def _moved(self, grids: Any, axis: int, step: int) -> Any:
+        """Grids moved along an axis: round it if it wraps, and else with zeros coming in."""
+        moved = np.roll(grids, step, last := axis - len(self._steps))
+        if step and not self._grid[1][axis]:
+            moved.swapaxes(0, last)[slice(step) if step > 0 else slice(step, None)] = 0
+        return moved
+
+    def _lifts(self, tracks: Any, cells: Floats) -> Floats:
+        """How far each track's ground lies over the map, as in rain that has just come.
+
+        It is the greatest of its sides, each a median of cells and a mean over recent frames.
+        """
+        (shape, wraps), (powers, levels, looks) = self._grid, self._scan[:3]
+        ways = np.vstack([np.diag(self._pattern.spans), -np.diag(self._pattern.spans)])
+        near = np.rint(cells[:, None, None] + ways[:, None] * _BESIDE[:, None]).astype(int)
+        wraps = wraps & (shape > 2 * _BESIDE[-1] * self._pattern.spans)
+        at = np.ravel_multi_index(tuple(np.moveaxis(near, -1, 0)), shape, "wrap")
+        known = (wraps | (near >= 0) & (near < shape)).all(-1) & (looks[at] > 0.1)
+        worth, own = looks[at].clip(1), _SIDELOBES * tracks["strength"][:, None, None]
+        ratios = powers[at] / (levels[at] + own * (own > levels[at])) / quantile(worth, 0)
+        frames = np.minimum(tracks["age"] + 1, _RECENT)[:, None]
+        sides = np.log(np.median(np.where(known, ratios, 1), 2).clip(1 / DISTINCT))
+        tracks["sides"] += (sides - tracks["sides"]) / frames
+        errors = np.sqrt(np.pi / 2 / (worth.sum(2) * frames))
+        return np.exp((tracks["sides"] * (tracks["sides"] > _RAISED * errors)).max(1))

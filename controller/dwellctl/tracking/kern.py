@@ -15,6 +15,8 @@ _WORTH_WEIGHING = -7.5
 _SKIRTS_DB = 10.0
 #: A shadow is so many times what is expected, which makes one track of two on the same target.
 _MARGIN = 2.0
+#: A target's shape is known down to this many times under its peak. What is fainter is its ground.
+_DEPTH, _HIGHEST = 50.0, 1e4
 _ROOM = 2**16
 
 
@@ -25,7 +27,13 @@ def _lit(place: Any, grid: Any, pattern: Any, limit: float, cells: Any, losses: 
     cells[0], losses[0], start, stop = 0, 0.0, 0, 1
     for axis in range(len(shape)):
         size, centre, end = shape[axis], math.floor(place[axis] + 0.5), stop
-        for at in range(centre - reaches[axis], centre + reaches[axis] + 1):
+        reach = 0
+        while (
+            reach < reaches[axis]
+            and profiles[axis, reach * PROFILE_STEPS + PROFILE_STEPS // 2] <= limit
+        ):
+            reach += 1
+        for at in range(centre - reach, centre + reach + 1):
             loss = profiles[axis, int(abs(at - place[axis]) * PROFILE_STEPS + 0.5)]
             if loss <= limit and (wraps[axis] or 0 <= at < size):
                 inside = at if 0 <= at < size else at % size
@@ -53,7 +61,7 @@ def _cast(place: Any, power: float, grid: Any, shade: Any, scan: Any, room: Any)
         level = levels[at] + shadows[at]
         worth = looks[at] / (1 + looks[at] * (shadows[at] / level) ** 2)
         seen[0, at], seen[1, at] = worth * powers[at] / level, worth
-        seen[2, at] = max(10 * math.log10(level), 0.0)
+        seen[2, at], seen[3, at] = 10 * math.log10(level), level
 
 
 @lazy_kernel(error_model="numpy")
@@ -93,8 +101,8 @@ def weigh(
 
     See `tracking.evidence.weigh_tracks`, which names the arguments.
     """
-    (pattern, shade, table, steps), (boxes, centres, inverses, scales) = beam, gates
-    (snrs, odds, flashes, strengths), (expected, foreseen) = tracks, ahead
+    (pattern, shade, table, steps, flashes), (boxes, centres, inverses, scales) = beam, gates
+    (snrs, odds, lifts, strengths), (expected, foreseen) = tracks, ahead
     evidence, firsts, seconds, snrs_after, measured = results
     powers, levels, _, shadows, seen = scan
     room = cells, losses = np.empty(_ROOM, np.int64), np.empty(_ROOM)
@@ -106,13 +114,17 @@ def weigh(
         _cast(expected[t], -foreseen[t], grid, shade, scan, room)
         modes = centres[t], inverses[t], scales[t]
         count = _gate(boxes[t], steps, modes, grid, seen, nodes, priors)
-        limit = 10 * math.log10(max(strengths[t], 1.0)) + _SKIRTS_DB
+        base = min(max(strengths[t] / _DEPTH, 1.0), _HIGHEST)
+        base_db, lift_db = 10 * math.log10(base), 10 * math.log10(lifts[t])
+        limit = 10 * math.log10(max(strengths[t], 1.0)) - base_db + _SKIRTS_DB
         for node in range(count):
             start, stop = _lit(nodes[node], grid, pattern, limit, cells, losses)
             logs[:] = 0.0
             for k in range(start, stop):
-                total, looks = seen[0, cells[k]], seen[1, cells[k]]
-                row = min(int((losses[k] + seen[2, cells[k]]) * TABLE_STEPS + 0.5), len(table) - 1)
+                at = cells[k]
+                total, looks = seen[0, at] * min(seen[3, at] / base, 1 / lifts[t]), seen[1, at]
+                loss = losses[k] + max(seen[2, at] + lift_db, base_db)
+                row = min(int(loss * TABLE_STEPS + 0.5), len(table) - 1)
                 for level in range(LEVELS):
                     logs[level] += total * table[row, 0, level] - looks * table[row, 1, level]
             tops[node] = logs.max()
@@ -120,7 +132,7 @@ def weigh(
                 under = logs[level] - tops[node]
                 likely[node, level] = snrs[t, level] * math.exp(under) if under > -20 else 0.0
         # What is seen here may instead be a flash, at the best place within a width.
-        flash, place, whole = math.log(flashes[t]), np.zeros(len(steps)), 0.0
+        flash, place, whole = math.log(flashes), np.zeros(len(steps)), 0.0
         bright = np.flatnonzero(tops[:count] + flash > -3)
         for node in range(count):
             rival = tops[node]

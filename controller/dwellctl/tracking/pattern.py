@@ -16,7 +16,7 @@ _LINE, _CENTRES, _SNRS = np.arange(-10, 11), np.linspace(-0.75, 0.75, 7), 2.5 **
 #: A line counts for at most so many looks, since no real beam is quite Gaussian.
 _MOST_LOOKS = 2.0
 #: The share of the evidence that outlasts a lesson, and the furthest reach of a shadow in cells.
-_KEPT, _FURTHEST = 0.98, 64
+_KEPT, _FURTHEST = 0.98, 256
 #: A target may lie so many cells from where it is thought to.
 _SLACK = 0.25
 
@@ -59,7 +59,8 @@ class Pattern:
             inside = 2 * np.abs(_LINE) < size if self._wraps[axis] else inside
             at = np.ravel_multi_index(tuple(cells), self._shape, mode="wrap")
             worth = np.minimum(looks.flat[at], _MOST_LOOKS) * inside
-            logs = -np.hstack([worth * ratios.flat[at], worth], dtype=np.float32) @ self._table.T
+            lines = ratios.flat[at] / (ratios.flat[at].max(1, keepdims=True) / _SNRS[-2]).clip(1)
+            logs = -np.hstack([worth * lines, worth], dtype=np.float32) @ self._table.T
             logs = logs.reshape(len(places), *self._scores.shape[1:], -1).max(3)
             # A neighbour or a stray on one line must not outvote the other lines.
             self._scores[axis] -= np.log1p(logs.max((1, 2), keepdims=True) - logs).sum(0)

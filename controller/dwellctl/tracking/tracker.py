@@ -26,15 +26,15 @@ _END, _FADE, _RETURN = 0.01, 0.01, 0.25
 #: The chance that its SNR moves to each next level, and to any.
 _SNR_DRIFT, _SNR_JUMP = 0.02, 0.005
 #: New targets to a cell in each frame, and the least density of flashes, which last one frame.
-_BIRTHS, _FLASHES = 2e-6, 3e-5
+_BIRTHS, _FLASHES = 6e-6, 3e-5
 #: The log odds at which a track is confirmed, and under which it is forgotten.
 _CONFIRM, _FORGET = 5.0, -9.5
 #: Each frame tries a peak in so many cells, and every one of so many sigmas, up to a number.
 _CELLS_A_TRY, _BRIGHT, _MOST_TRIES = 600, 4.5, 1000
+#: So many tracks teach the pattern at once, in every so many frames.
+_TEACHERS = 4
 #: A beam's stake in the search for new targets, where a sure track of the least SNR has 1.
 _SEARCH = 0.004
-#: Flashes within so many widths of a track are its neighbourhood's.
-_NEAR = 5
 
 
 class Tracker:
@@ -63,6 +63,7 @@ class Tracker:
                 ("faded", float),  # The chance that it gives no echo just now.
                 ("snrs", float, LEVELS),  # The chance of each SNR.
                 ("strength", float),  # Its mean power of late, over the floor.
+                ("sides", float, 2 * len(self._axes)),  # The log of its ground over the map.
                 ("origin", float, len(self._axes)),  # Where it was first seen.
                 ("modes", float, modes),  # The chance of each way of moving, and for each:
                 ("states", float, (modes, size)),
@@ -70,11 +71,9 @@ class Tracker:
             ],
         )
         self._time_s: float | None = None
-        self._frames, self._next_id, self._least = 0, 1, 1.0
+        self._frames, self._next_id, self._flash_rate = 0, 1, 0.0
         self._levels = np.ones(self._grid[0], "f")
-        self._flashes, self._flash_rate = np.zeros((0, len(self._axes))), 0.0
-        self._shield = np.zeros(geometry.shape, bool)
-        self._evidence(Scan(*[self._levels] * 3)).weigh(self._tracks, np.zeros(0))  # Compiles.
+        self._evidence(Scan(*[self._levels] * 4)).weigh(self._tracks, _FLASHES)  # Compiles.
 
     def update(
         self, looks: NDArray[Any], means: Grid, deviations: Grid | None, time_s: float
@@ -94,7 +93,7 @@ class Tracker:
         for axis, side in enumerate(self._geometry.beam):
             looks = looks.take(np.arange(means.shape[axis]) // side, axis)
         looks = (looks if self._usable is None else looks * self._usable).astype("f")
-        scan = self._background.judge(looks, means, self._shield, spans) if looks.any() else None
+        scan = self._background.judge(looks, means, spans) if looks.any() else None
         if scan and not first:
             self._weigh(scan)
         return self._report(self._tracks[(self._tracks["id"] > 0) & (self._tracks["odds"] > 0)])
@@ -156,67 +155,61 @@ class Tracker:
         )
         self._motion.predict(tracks, seconds)
         (shape, wraps), cells = self._grid, _means(tracks)[:, : len(self._axes)]
-        self._tracks = tracks[(wraps | (cells > -1) & (cells < shape)).all(1)]
+        inside = (wraps | (cells > -1) & (cells < shape)).all(1)
+        # After a long gap, what is found may as well be another target.
+        known = _variances(tracks)[:, self._axes.index(self._geometry.range_axis)] < FASTEST**2
+        self._tracks = tracks[inside & known]
 
     def _evidence(self, scan: Scan) -> Evidence:
         likeness = self._background.likeness[self._axes]
         return Evidence(scan, self._grid, self._pattern, likeness, self._frames)
 
     def _weigh(self, scan: Scan) -> None:
-        evidence, tracks, count = self._evidence(scan), self._tracks, len(self._axes)
-        self._frames, self._least = self._frames + 1, evidence.least
-        self._levels = scan.levels.reshape(self._grid[0])
+        evidence, tracks = self._evidence(scan), self._tracks
+        self._frames, self._levels = self._frames + 1, scan.levels.reshape(self._grid[0])
         tracks = tracks[np.lexsort((-tracks["strength"], tracks["id"] == 0))]
-        evidence.weigh(tracks, self._flash_density(_means(tracks)[:, :count]))
+        evidence.weigh(tracks, _FLASHES + self._flash_rate)
         tracks = np.concatenate([tracks, self._births(evidence, scan.powers.size)])
         tracks = tracks[np.argsort(-tracks["odds"], kind="stable")]
         # A track that is not confirmed gives way to a likelier one in the same place.
-        cells, kept = _means(tracks)[:, :count], tracks["odds"] > _FORGET
+        cells, kept = _means(tracks)[:, : len(self._axes)], tracks["odds"] > _FORGET
         later = self._tree(cells).query_pairs(1, output_type="ndarray")[:, 1]
         kept[later] &= tracks["id"][later] > 0
-        self._tracks, cells = tracks, cells = tracks[kept], cells[kept]
-        likely = np.flatnonzero(
-            (tracks["odds"] > -1) & (tracks["faded"] < 0.1) & (tracks["age"] > 1)
-        )
-        if len(likely) and (self._frames % 4 == 0 or not tracks["id"][likely].all()):
-            chosen = likely[np.argsort(-tracks["strength"][likely])[:4]]
-            self._pattern.learn(cells[chosen], scan.powers / scan.levels, scan.looks)
+        self._tracks = tracks = tracks[kept]
         self._name(np.flatnonzero((tracks["id"] == 0) & (tracks["odds"] > _CONFIRM)))
-        # The clutter map learns nothing from where a mover is. Still things are the map's to judge.
+        likely = (tracks["odds"] > -1) & (tracks["faded"] < 0.1) & (tracks["age"] > 1)
+        self._background.shaded = evidence.shadows.reshape(scan.levels.shape) > scan.levels / 4
+        self._background.passed.fill(False)
+        if likely.any():
+            self._learn_from(tracks[likely], cells[kept][likely], scan)
+
+    def _learn_from(self, tracks: Any, cells: Floats, scan: Scan) -> None:
+        """Keep movers out of the clutter map, and let strong tracks in turn teach their shape."""
         moved = (np.abs(cells - tracks["origin"]) > self._pattern.spans).any(1)
-        shaded = np.flatnonzero(evidence.shadows > scan.levels.ravel() / 4)
-        self._shield.fill(False)
-        if len(likely):
-            places = np.stack(np.unravel_index(shaded, self._grid[0]), 1)
-            nearest = self._tree(cells[likely]).query(self._spaced(places))[1]
-            self._shield.flat[shaded] = moved[likely][nearest]
+        shaded = np.flatnonzero(self._background.shaded)
+        places = np.stack(np.unravel_index(shaded, self._grid[0]), 1)
+        nearest = self._tree(cells).query(self._spaced(places))[1]
+        self._background.passed.flat[shaded] = moved[nearest]
+        if self._frames % _TEACHERS == 0 or not tracks["id"].all():
+            strengths = tracks["strength"] * (1 + 9 * moved)  # A still thing may be no point.
+            chosen = np.roll(cells[10 * strengths > strengths.max()], self._frames, 0)
+            self._pattern.learn(chosen[:_TEACHERS], scan.ratios, scan.looks)
 
     def _births(self, evidence: Evidence, size: int) -> Any:
         """New tracks, on the highest peaks that are left."""
         cells, sigmas, powers = evidence.peaks()
-        self._flashes = cells[sigmas > _BRIGHT]
-        rate = len(self._flashes) / size
-        self._flash_rate += (rate - self._flash_rate) / min(self._frames, 16)
+        bright = int(np.count_nonzero(sigmas > _BRIGHT))
+        self._flash_rate += (bright / size - self._flash_rate) / min(self._frames, 16)
         weak = size / _CELLS_A_TRY / max(min(self._motion.fastest(), FASTEST) / 2, 1) ** 2
-        cells = cells[: min(len(self._flashes) + int(min(weak, 60)) + 4, _MOST_TRIES)]
+        cells = cells[: min(bright + int(min(weak, 60)) + 4, _MOST_TRIES)]
         born, spans = np.zeros(len(cells), self._tracks.dtype), self._pattern.spans
         variances = (spans / 3) ** 2
         born["states"], born["spreads"] = self._motion.start(cells, variances)
         born["odds"] = math.log(_BIRTHS * np.sqrt(2 * np.pi * variances).prod())
         born["modes"], born["snrs"], born["origin"] = MODES, 1 / LEVELS, cells
         born["strength"] = powers[: len(cells)].clip(evidence.least)
-        evidence.weigh(born, self._flash_density(cells).clip(max=1e-3))
+        evidence.weigh(born, _FLASHES + self._flash_rate)
         return born
-
-    def _flash_density(self, cells: Floats) -> Floats:
-        """The density of unexplained peaks: the whole grid's, plus that around these cells.
-
-        One of those nearby may be the track's own. The rest count fourfold, as at a patch's corner.
-        """
-        tree = self._tree(self._flashes)
-        near = tree.query_ball_point(self._spaced(cells), _NEAR, np.inf, return_length=True)
-        room = np.minimum(2 * _NEAR * self._pattern.spans, self._grid[0]).prod()
-        return _FLASHES + self._flash_rate + 4 * (near - 1).clip(0) / room
 
     def _spaced(self, cells: Any) -> Floats:
         """Cells in target widths, from 0. An axis that does not wrap gets room around it."""
