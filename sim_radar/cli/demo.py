@@ -32,6 +32,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="show a search radar in place of an imaging one, on this scenario or the built-in one",
     )
     either("--doppler", action="store_true", help="show movers under clutter, without and with it")
+    either(
+        "--track",
+        nargs="?",
+        const="",
+        metavar="SCENARIO.toml",
+        help="show tracks of moving targets, on this scenario or the built-in one",
+    )
     either = parser.add_mutually_exclusive_group().add_argument
     either("--template", metavar="F", help="an image of one target")
     either(
@@ -53,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="P",
         help=f"average pulses a cell (default: {IMAGING_PULSES:g}), or with --search a beam "
-        f"(default: {SEARCH_PULSES:g}; with --doppler, {DOPPLER_PULSES:g})",
+        f"(default: {SEARCH_PULSES:g}; with --doppler, {DOPPLER_PULSES:g}; with --track, 2)",
     )
     add("--seed", type=int, default=0, metavar="N", help="of the noise and rounding (default: 0)")
     add("--out", type=Path, default=Path("demo-out"), metavar="DIR", help="default: demo-out")
@@ -87,8 +94,9 @@ def _choose(args: argparse.Namespace) -> Demo:
     from sim_radar.demo.doppler import DopplerDemo
     from sim_radar.demo.image.demo import ImageDemo
     from sim_radar.demo.search.demo import SearchDemo
+    from sim_radar.demo.track import TrackDemo
 
-    imaging = args.search is None and not args.doppler
+    imaging = args.search is None and args.track is None and not args.doppler
     if args.scene is None and (
         args.template or args.targets or read_options(args) != ReadOptions()
     ):
@@ -103,6 +111,8 @@ def _choose(args: argparse.Namespace) -> Demo:
         raise UsageError(str(error)) from None
     if imaging:
         return ImageDemo(args.scene, *_read_scene(args), settings)
+    if args.track is not None:
+        return TrackDemo(args.track or None, args.pulses, settings)
     return DopplerDemo(settings) if args.doppler else SearchDemo(args.search or None, settings)
 
 

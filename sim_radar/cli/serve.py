@@ -247,6 +247,7 @@ def _scene_radar(args: argparse.Namespace) -> Sensor:
 def _search_radar(args: argparse.Namespace) -> Sensor:
     from sim_radar.scenes.search import load_scenario, read_scenario
     from sim_radar.sensors.coherent import CoherentRadar
+    from sim_radar.sensors.moving import MovingRadar
 
     noise, scene = _noise(args), load_scenario(args.search or None, args.seed or 0)
     forbidden = args.forbidden and read_mask(args.forbidden, scene.values.shape)
@@ -256,9 +257,12 @@ def _search_radar(args: argparse.Namespace) -> Sensor:
             raise UsageError(f"{scene.name} has Doppler or elevation: leave out {_flag(given[0])}")
         own = {name: options[name] for name in ("seed", "limits", "real_time", "tally")}
         return CoherentRadar(scene, scenario.radar, **own)
-    radar = SimulatedRadar(
-        **scene.radar_arguments() | options, name=scene.name, units="W", noise=noise
-    )
+    options |= {"name": scene.name, "units": "W", "noise": noise}
+    if scene.movers:
+        if given := [name for name in ("takes", "truth") if getattr(args, name) is not None]:
+            raise UsageError(f"{scene.name} has moving targets: leave out {_flag(given[0])}")
+        return MovingRadar(scene, **options)
+    radar = SimulatedRadar(**scene.radar_arguments() | options)
     _write_truth(args.truth, scene.values)
     return radar
 

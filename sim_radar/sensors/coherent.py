@@ -13,6 +13,7 @@ from dwell_api.model import Allocation, Axis, Description, Limits, Returns
 from dwell_api.rules import count_pulses
 from sim_radar.scenes.search.scenario import RadarKeys, TargetKeys
 from sim_radar.scenes.search.scene import SearchScene, Source, noise_power
+from sim_radar.sensors.moving import SceneClock
 from sim_radar.sensors.noise import check_seed, stage_generator
 from sim_radar.sensors.tally import Tally
 
@@ -54,13 +55,17 @@ class CoherentRadar(BeamSensor):
         self._seed, self._tally = check_seed(seed), Tally(tally)
         self._rng, self._beam = np.random.default_rng(seed), -1
         seconds = np.arange(keys.doppler_pulses or 1) / (limits.pulse_rate_hz or 1)
-        radians = 4 * np.pi * keys.frequency_hz / LIGHT_M_S * seconds
-        self._sources = [(each, _modes(each, radians)) for each in scene.sources or ()]
+        self._radians = 4 * np.pi * keys.frequency_hz / LIGHT_M_S * seconds
+        self._clock = SceneClock()
+        self._see(scene)
 
     def acquire(self, allocation: Allocation) -> Returns:
         self._rng, self._beam = stage_generator(self._seed, allocation), -1
         self._tally.add(allocation, allocation.total, done=False)
-        returns = super().acquire(allocation)
+        time_s = self._clock.advance(allocation, self.description) if self._scene.movers else None
+        if time_s is not None:
+            self._see(self._scene.at(time_s))
+        returns = replace(super().acquire(allocation), time_s=time_s)
         assert returns.pulses is not None
         fired = count_pulses(returns.pulses, self.description.limits.beam)
         self._tally.add(allocation, fired, done=True)
@@ -86,6 +91,9 @@ class CoherentRadar(BeamSensor):
         if self._real_time:
             self.aborted.wait(min(seconds, 1e9))
         return iq
+
+    def _see(self, scene: SearchScene) -> None:
+        self._sources = [(each, _modes(each, self._radians)) for each in scene.sources or ()]
 
     def _voltages(self, source: Source, looks: int, modes: int) -> NDArray[Any]:
         """Looks x modes x range bins, of unit power. A target's is the same in all its bins."""

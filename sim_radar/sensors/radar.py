@@ -183,10 +183,7 @@ class SimulatedRadar(Radar):
                 f"largest between {FAINTEST:g} and {BRIGHTEST:g}"
             )
         self._mean = float(np.mean(self._scene, where=~no_data, dtype=np.float64))
-        self._others = [
-            (replace(self._noise, model=model, level=None), self._as_grid(mask, bool))
-            for model, mask in (models or {}).items()
-        ]
+        self._others = self._noises(models or {})
         self._scatter, self._interference = scatter and not interference, interference
         self._background = self._find_background(background)
         description = Description(
@@ -241,6 +238,12 @@ class SimulatedRadar(Radar):
             saturation=self.description.limits.saturation,
             scatter=self._scatter,
         )[: 3 if self._scatter else 1]
+
+    def _noises(self, models: Mapping[str, Mask]) -> list[tuple[Noise, Mask]]:
+        return [
+            (replace(self._noise, model=model, level=None), self._as_grid(mask, bool))
+            for model, mask in models.items()
+        ]
 
     def _find_background(self, given: Floats | float | None) -> Floats:
         used = {self._noise.model, *(noise.model for noise, _ in self._others)}

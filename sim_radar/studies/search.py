@@ -66,10 +66,8 @@ class SearchStudy:
     def result(self, results: Floats, run: int) -> SearchResult:
         """The figures of one run in `results` from `run_trials`."""
         snrs, listed, errors = (part.ravel() for part in np.split(results[:, run, 1:], 3, axis=1))
-        snrs = snrs.round(1)
-        if len(np.unique(snrs)) > _MOST_GROUPS:
-            snrs = _GROUP_DB * np.round(snrs / _GROUP_DB)
-        groups, group, counts = np.unique(snrs + 0.0, return_inverse=True, return_counts=True)
+        groups, group = snr_groups(snrs)
+        counts = np.bincount(group)
         return SearchResult(
             snr_db=groups,
             targets=counts.astype(float),
@@ -85,6 +83,14 @@ class SearchStudy:
         listed, false = match(loop.detections(), scene)
         snrs = [target.nominal_db for target in scene.targets]
         return np.concatenate(([false], snrs, listed, errors_db(loop.image(), scene)))
+
+
+def snr_groups(snrs: Floats) -> tuple[Floats, np.ndarray]:
+    """The SNRs by which targets are grouped, rising, and each target's group."""
+    snrs = snrs.round(1)
+    if len(np.unique(snrs)) > _MOST_GROUPS:
+        snrs = _GROUP_DB * np.round(snrs / _GROUP_DB)
+    return np.unique(snrs + 0.0, return_inverse=True)
 
 
 def match(detections: Sequence[Detection], scene: SearchScene) -> tuple[Mask, int]:

@@ -75,15 +75,12 @@ class Tracker:
         self._levels = np.ones(self._grid[0], "f")
         self._evidence(Scan(*[self._levels] * 4)).weigh(self._tracks, _FLASHES)  # Compiles.
 
-    def update(
-        self, looks: NDArray[Any], means: Grid, deviations: Grid | None, time_s: float
-    ) -> list[Track]:
+    def update(self, looks: NDArray[Any], means: Grid, time_s: float) -> list[Track]:
         """Weigh a frame, and give the confirmed tracks that are likelier than not, by id.
 
         Args:
             looks: The independent looks on each beam. With none on any, the tracks coast.
             means: Each cell's mean power a look.
-            deviations: Not used: the scatter from frame to frame tells more.
             time_s: When the frame ended.
         """
         first, spans = self._time_s is None, np.ones(means.ndim)

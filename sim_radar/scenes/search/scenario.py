@@ -1,7 +1,7 @@
 """What a scenario file may say. Each table is a class, and each key a field with its default."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,7 +10,7 @@ from dwell_api.model import MAX_AXIS_VALUES
 from dwellctl.cli.config import plain_keys, read_toml, unknown_key
 
 #: The scenarios that ship with the simulator. The first is the default.
-BUILT_IN = ("coastal", "benchmark", "falling-clutter", "noise", "estuary", "movers")
+BUILT_IN = ("coastal", "benchmark", "falling-clutter", "noise", "estuary", "movers", "traffic")
 FLUCTUATIONS = ("steady", "swerling1", "swerling2", "swerling3", "swerling4")
 _MOST_CELLS = 2**24
 
@@ -75,6 +75,7 @@ class ScanKeys:
     cells_per_beam: int = _count(1, 16)
     elevation_deg: Span = field(default=(0, 10), metadata=_span(-90, 90))
     elevations: int = _count(1, 256)
+    repeat_s: float | None = _number(None, 1e-3, 1e9)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,6 +133,18 @@ class TargetKeys:
     fluctuation: str | None = _key(
         None, f"one of {', '.join(FLUCTUATIONS)}", lambda value: value in FLUCTUATIONS
     )
+    speed_mps: float | None = _number(None, 0, 1e4)
+    course_deg: float | None = _number(None, -360, 360)
+    turn_deg_s: float = _number(0, -1e3, 1e3)
+    wander_mps: float = _number(0, 0, 1e3)
+    seconds: Span | None = field(default=None, metadata=_span(0, 1e9))
+    file: str | None = _key(None, "a file's name", lambda value: type(value) is str)
+    spread_db: float = _number(0, 0, 50)
+
+    @property
+    def moves(self) -> bool:
+        """Whether it changes with time."""
+        return (self.speed_mps, self.seconds, self.file) != (None, None, None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,9 +181,12 @@ def read_scenario(source: str | Path | None = None) -> Scenario:
         )
     tables = read_toml(path)
     try:
-        return _scenario(path.stem, plain_keys(tables))
+        scenario = _scenario(path.stem, plain_keys(tables))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    folder = path.absolute().parent
+    targets = (replace(t, file=t.file and str(folder / t.file)) for t in scenario.targets)
+    return replace(scenario, targets=tuple(targets))
 
 
 def _scenario(name: str, tables: dict[str, Any]) -> Scenario:
@@ -231,8 +247,29 @@ def _check_together(scenario: Scenario) -> None:
     for number, target in enumerate(scenario.targets, 1):
         if (target.rcs_m2 is None) == (target.snr_db is None):
             raise InputError(f"target {number} needs one strength: give either rcs_m2 or snr_db")
-        if target.range_m and not scan.range_m[0] <= target.range_m <= scan.range_m[1]:
+        if idle := _idle_keys(target):
+            raise InputError(f"target {number} has no use for {idle}")
+        if (
+            not target.moves
+            and target.range_m
+            and not scan.range_m[0] <= target.range_m <= scan.range_m[1]
+        ):
             raise InputError(
                 f"target {number} lies at {target.range_m:g} m, outside the scan: give a range_m "
                 f"from {scan.range_m[0]:g} to {scan.range_m[1]:g}"
             )
+
+
+def _idle_keys(target: TargetKeys) -> str | None:
+    """A key that the target's others leave without effect, and the fix."""
+    steering, placing = ("course_deg", "turn_deg_s", "wander_mps"), ("range_m", "azimuth_deg")
+    for unused, keys, fix in (
+        (target.file is not None, (*placing, *steering, "speed_mps", "seconds"), "leave it out"),
+        (target.moves, ("velocity_mps",), "give speed_mps and course_deg"),
+        (target.speed_mps is None, steering, "add speed_mps"),
+        (not target.moves or target.snr_db is None, ("spread_db",), "give a mover's snr_db"),
+    ):
+        for key in keys if unused else ():
+            if getattr(target, key) != getattr(TargetKeys, key):
+                return f"{key}: {fix}"
+    return None

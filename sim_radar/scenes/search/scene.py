@@ -1,7 +1,8 @@
 """From a scenario to each cell's mean power, in watts at the receiver."""
 
+import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from dwell_api.errors import InputError
 from dwell_api.model import Axis, Floats, Limits, Mask
+from sim_radar.scenes.search.paths import Mover, movers_of
 from sim_radar.scenes.search.scenario import (
     ExtentKeys,
     RadarKeys,
@@ -77,6 +79,9 @@ class SearchScene:
         interference: Other radars, if there are any.
         elevations: The angle of each row of beams, in degrees.
         sources: For a coherent scenario, all that returns an echo.
+        scenario: What it was made from.
+        still: The targets that never move, each with its place.
+        movers: The others. `targets` ends with those that are in view.
     """
 
     name: str
@@ -89,6 +94,65 @@ class SearchScene:
     interference: Interference | None = None
     elevations: tuple[float, ...] = (0.0,)
     sources: tuple[Source, ...] | None = None
+    scenario: Scenario
+    still: tuple[TargetKeys, ...]
+    movers: tuple[Mover, ...]
+
+    def in_view(self, time_s: float) -> dict[int, TargetKeys]:
+        """Each target's place and motion at this time, by its number among `still` and `movers`."""
+        scan, seen = self.scenario.scan, dict(enumerate(self.still))
+        (near, far), (left, right) = scan.range_m, scan.azimuth_deg
+        half = (right - left) / max(len(self.axes[1].values) - 1, 1) / 2 or 180
+        for number, mover in enumerate(self.movers, len(seen)):
+            place, velocity = mover.at(time_s % (scan.repeat_s or math.inf)) or (0j, 0j)
+            azimuth = (math.degrees(cmath.phase(place)) - left + half) % 360 + left - half
+            if near <= abs(place) <= far and azimuth <= right + half + 1e-6:
+                seen[number] = replace(
+                    mover.keys,
+                    range_m=abs(place),
+                    azimuth_deg=azimuth,
+                    velocity_mps=(velocity * abs(place) / place).real,
+                    speed_mps=abs(velocity),
+                )
+        return seen
+
+    def snr_db(self, keys: TargetKeys) -> float:
+        """The SNR that the scenario gives a target in view; or else its echo's over the noise."""
+        if keys.rcs_m2 is None:
+            return keys.snr_db or 0.0
+        radar = self.scenario.radar
+        return 10 * math.log10(
+            echo_power(radar, keys.rcs_m2, keys.range_m or 1) / noise_power(radar)
+        )
+
+    def at(self, time_s: float) -> "SearchScene":
+        """The scene at this time."""
+        radar, background = self.scenario.radar, self.background
+        ranges, azimuths = (np.asarray(axis.values) for axis in self.axes)
+        sources = [each for each in self.sources or () if not isinstance(each.keys, TargetKeys)]
+        echoes: dict[str | None, Floats] = {}
+        targets = []
+        for keys in self.in_view(time_s).values():
+            range_m, azimuth = keys.range_m or 0.0, keys.azimuth_deg or 0.0
+            off_range, off_axis = ranges - range_m, (azimuths - azimuth + 180) % 360 - 180
+            row, column = int(np.abs(off_range).argmin()), int(np.abs(off_axis).argmin())
+            echo = _peak_power(keys, radar, range_m, background[row, column]) * np.outer(
+                _response(off_range, radar.range_resolution_m, radar.range_sidelobe_db, ways=1),
+                _response(off_axis, _beamwidth(radar, azimuths), radar.sidelobe_db, ways=2),
+            )
+            echoes[keys.fluctuation] = echoes.get(keys.fluctuation, 0) + echo
+            if self.sources is not None:
+                sources.append(_source(echo, keys, radar, np.array(self.elevations)))
+            snr_db = 10 * math.log10(max(echo[row, column] / background[row, column], 1e-30))
+            nominal_db = snr_db if keys.snr_db is None else keys.snr_db
+            targets.append(Target(row=row, column=column, snr_db=snr_db, nominal_db=nominal_db))
+        return replace(
+            self,
+            values=sum(echoes.values(), background),
+            models=_models(echoes, background),
+            targets=tuple(targets),
+            sources=None if self.sources is None else tuple(sources),
+        )
 
     def radar_arguments(self) -> dict[str, Any]:
         """The keyword arguments that make a `SimulatedRadar` of it."""
@@ -107,52 +171,29 @@ def load_scenario(source: str | Path | None = None, seed: int = 0) -> SearchScen
 
 
 def build_scene(scenario: Scenario, rng: np.random.Generator) -> SearchScene:
-    """Work out a scenario's scene, placing at random the targets that it does not place."""
+    """Work out a scenario's scene at time 0, placing at random the targets that it does not."""
     radar, scan = scenario.radar, scenario.scan
     ranges = np.linspace(*scan.range_m, scan.range_bins)
     azimuths = np.linspace(*scan.azimuth_deg, scan.beams * scan.cells_per_beam)
-    spacing = float(np.ptp(scan.azimuth_deg)) / max(len(azimuths) - 1, 1)
-    beamwidth = _OVERLAP * spacing if radar.beamwidth_deg is None else radar.beamwidth_deg
     patches, noise = _clutter_over_noise(scenario, ranges, azimuths, rng), noise_power(radar)
     background = noise * (
         1 + sum((cnr for cnr, _ in patches), np.zeros((len(ranges), len(azimuths))))
     )
-    rows = np.linspace(*scan.elevation_deg, scan.elevations)
-    height = radar.beamwidth_deg
-    height = _OVERLAP * float(np.ptp(rows)) / max(len(rows) - 1, 1) if height is None else height
-
-    def source(power: Floats, keys: TargetKeys | ExtentKeys) -> Source:
-        """Rain fills every row of beams. All else lies in the lowest, unless it says otherwise."""
-        at = getattr(keys, "elevation_deg", None)
-        gains = _response(rows - (rows[0] if at is None else at), height, radar.sidelobe_db, ways=2)
-        even = isinstance(keys, RainKeys) or len(rows) == 1
-        return Source(power=power, by_elevation=np.ones(len(rows)) if even else gains, keys=keys)
-
-    sources = [source(noise * cnr, keys) for cnr, keys in patches if scenario.coherent]
-
-    echoes: dict[str | None, Floats] = {}
-    targets = []
+    rows, still, movers = np.linspace(*scan.elevation_deg, scan.elevations), [], []
     places = _random_cells(len(scenario.targets), background.shape, scan.cells_per_beam, rng)
     for keys, (row, column) in zip(scenario.targets, places, strict=True):
-        range_m = keys.range_m or ranges[row]
-        azimuth = azimuths[column] if keys.azimuth_deg is None else keys.azimuth_deg
-        off_range, off_axis = ranges - range_m, (azimuths - azimuth + 180) % 360 - 180
-        row, column = int(np.abs(off_range).argmin()), int(np.abs(off_axis).argmin())
-        echo = _peak_power(keys, radar, range_m, background[row, column]) * np.outer(
-            _response(off_range, radar.range_resolution_m, radar.range_sidelobe_db, ways=1),
-            _response(off_axis, beamwidth, radar.sidelobe_db, ways=2),
-        )
-        echoes[keys.fluctuation] = echoes.get(keys.fluctuation, 0) + echo
-        if scenario.coherent:
-            sources.append(source(echo, keys))
-        snr_db = 10 * math.log10(max(echo[row, column] / background[row, column], 1e-30))
-        nominal_db = snr_db if keys.snr_db is None else keys.snr_db
-        targets.append(Target(row=row, column=column, snr_db=snr_db, nominal_db=nominal_db))
+        range_m = keys.range_m or float(ranges[row])
+        azimuth = float(azimuths[column]) if keys.azimuth_deg is None else keys.azimuth_deg
+        if keys.moves:
+            movers += movers_of(keys, range_m, azimuth, rng)
+        else:
+            still.append(replace(keys, range_m=range_m, azimuth_deg=azimuth))
+    clutter = (_source(noise * cnr, keys, radar, rows) for cnr, keys in patches)
     return SearchScene(
         name=scenario.name,
-        values=sum(echoes.values(), background),
+        values=background,
         background=background,
-        models=_models(echoes, background),
+        models={},
         axes=(Axis("range", "m", ranges), Axis("azimuth", "deg", azimuths)),
         limits=Limits(
             beam=(scan.range_bins, scan.cells_per_beam),
@@ -160,11 +201,28 @@ def build_scene(scenario: Scenario, rng: np.random.Generator) -> SearchScene:
             burst=radar.burst,
             beam_move_s=float(radar.beam_move_s) or None,
         ),
-        targets=tuple(targets),
+        targets=(),
         interference=_interference(scenario),
         elevations=tuple(rows.tolist()),
-        sources=tuple(sources) if scenario.coherent else None,
-    )
+        sources=tuple(clutter) if scenario.coherent else None,
+        scenario=scenario,
+        still=tuple(still),
+        movers=tuple(movers),
+    ).at(0.0)
+
+
+def _source(power: Floats, keys: TargetKeys | ExtentKeys, radar: RadarKeys, rows: Floats) -> Source:
+    """Rain fills every row of beams. All else lies in the lowest, unless it says otherwise."""
+    at = getattr(keys, "elevation_deg", None)
+    offsets = rows - (rows[0] if at is None else at)
+    gains = _response(offsets, _beamwidth(radar, rows), radar.sidelobe_db, ways=2)
+    even = isinstance(keys, RainKeys) or len(rows) == 1
+    return Source(power=power, by_elevation=np.ones(len(rows)) if even else gains, keys=keys)
+
+
+def _beamwidth(radar: RadarKeys, angles: Floats) -> float:
+    spacing = float(np.ptp(angles)) / max(len(angles) - 1, 1)
+    return _OVERLAP * spacing if radar.beamwidth_deg is None else radar.beamwidth_deg
 
 
 def noise_power(radar: RadarKeys) -> float:
@@ -181,6 +239,8 @@ def echo_power(radar: RadarKeys, rcs_m2: float, range_m: float) -> float:
 
 def _models(echoes: dict[str | None, Floats], background: Floats) -> dict[str, Mask]:
     """A cell follows the model of its strongest echo, unless that is lost in the background."""
+    if not any(echoes):
+        return {}
     strongest = np.argmax([background / 100, *echoes.values()], 0)
     return {model: strongest == index for index, model in enumerate(echoes, 1) if model}
 

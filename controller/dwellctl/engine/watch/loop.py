@@ -119,7 +119,7 @@ class WatchLoop:
         if returns is not None:
             means = footprint.grid(returns.means)
             self._look_on(looks, means, returns)
-        self._tracks = self.tracker.update(looks, means, None, moment.utc_s)
+        self._tracks = self.tracker.update(looks, means, moment.utc_s)
         tracks = tuple(on_earth(track, self._site) for track in self._tracks)
         return Frame(index=allocation.stage - 1, tracks=tracks, lost=lost, **moment._asdict())
 

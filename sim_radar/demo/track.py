@@ -1,0 +1,107 @@
+"""The tracking demo: the same traffic watched twice, and a picture of the tracks over the truth."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+import dwellctl
+from dwellctl.cli.progress import progress_bar, say
+from dwellctl.report import write_report
+from dwellctl.settings import Settings
+from sim_radar.demo.pipeline import FIGURE, REPORT, Demo, Figures, Outcome
+from sim_radar.processes import start_simulator
+from sim_radar.scenes.search import load_scenario
+from sim_radar.studies.track import FRAMES, place_of, score, summarise, to_text, usual_pulses
+
+SHOWN, EVEN = "olfc", "uniform"
+_TRUE_COLOUR, _TRACK_COLOUR = "#c4c4c4", "#0072b2"
+
+
+class TrackDemo(Demo):
+    """Watches the scenario at `source`, or else the built-in traffic."""
+
+    def __init__(self, source: str | None, pulses: float | None, settings: Settings) -> None:
+        self._source, self._seed = source or "traffic", settings.seed
+        self._scene = load_scenario(self._source, settings.seed)
+        self._pulses = pulses or usual_pulses(self._scene.scenario)
+        self.heading = f"{self._scene.name}, {FRAMES} frames of {self._pulses:g} pulses a beam"
+        self.runs = {
+            name: replace(settings, name=name, policy=name, pulses=self._pulses)
+            for name in (SHOWN, EVEN)
+        }
+
+    def radar_arguments(self, scratch: Path) -> Sequence[object]:
+        return f"--search={self._source}", "--seed", self._seed
+
+    def radars(self, scratch: Path) -> list[tuple[Sequence[object], Sequence[str]]]:
+        return []  # A watch gives its frames as it goes, so `present` makes them.
+
+    def present(self, outcomes: Mapping[str, Outcome], scratch: Path) -> tuple[Figures, str]:
+        with start_simulator(*self.radar_arguments(scratch)) as radar:
+            say(f"radar listening on {radar.address}")
+            watches = {name: self._watch(radar.address, scratch / name) for name in self.runs}
+        rows = [
+            {"policy": name} | summarise(score(self._scene, frames)[None])
+            for name, frames in watches.items()
+        ]
+        self._draw(watches, scratch / FIGURE)
+        write_report(scratch / SHOWN / "run.sqlite", scratch / REPORT)
+        figures = {"scenario": self._scene.name, "pulses": self._pulses, "seed": self._seed}
+        note = "One watch each. 'sim-radar study track' measures them over many."
+        return figures | {"frames": FRAMES, "runs": rows}, f"{to_text(rows).lstrip()}\n\n{note}"
+
+    def _watch(self, address: str, folder: Path) -> list[dwellctl.Frame]:
+        folder.mkdir()
+        frames, settings = [], self.runs[folder.name]
+        with (
+            dwellctl.track(address, settings, FRAMES, run_file=folder / "run.sqlite") as watch,
+            progress_bar(FRAMES, "frames") as bar,
+        ):
+            for frame in watch:
+                frames.append(frame)
+                bar.update(1)
+        return frames
+
+    def _draw(self, watches: Mapping[str, list[dwellctl.Frame]], path: Path) -> None:
+        figure = Figure(figsize=(13, 6.4), dpi=100, layout="constrained")
+        figure.suptitle(self.heading, x=0.01, ha="left", size=13, weight="bold", parse_math=False)
+        panels = figure.subplots(1, 2, sharex=True, sharey=True)
+        titles = {SHOWN: "Pulses follow the tracks", EVEN: "Even pulses"}
+        for axes, (name, frames) in zip(panels, watches.items(), strict=True):
+            self._panel(axes, frames)
+            axes.set_title(f"{titles[name]} ({name})", loc="left")
+            axes.set(xlabel="east (km)", aspect="equal")
+            axes.spines[["top", "right"]].set_visible(False)
+        panels[0].set_ylabel("north (km)")
+        panels[0].plot([], color=_TRUE_COLOUR, lw=7, label="true path, with its SNR")
+        panels[0].plot([], color=_TRACK_COLOUR, marker="o", ms=3, label="track, and where it ends")
+        figure.legend(loc="outside lower center", ncols=2, frameon=False)
+        figure.savefig(path, bbox_inches="tight")
+
+    def _panel(self, axes: Axes, frames: list[dwellctl.Frame]) -> None:
+        paths, tracks = (
+            defaultdict[int, np.ndarray](lambda: np.full(len(frames), complex("nan+nanj")))
+            for _ in range(2)
+        )
+        snrs: dict[int, float] = {}
+        for index, frame in enumerate(frames):
+            for number, keys in self._scene.in_view(frame.time_s).items():
+                paths[number][index] = place_of(keys) / 1e3
+                snrs.setdefault(number, self._scene.snr_db(keys))
+            for track in frame.tracks:
+                tracks[track.id][index] = place_of(track) / 1e3
+        for number, path in paths.items():
+            axes.plot(path.imag, path.real, "o-", color=_TRUE_COLOUR, lw=7, ms=6)
+            start, text = path[np.isfinite(path)][0], f"{snrs[number]:.0f} dB"
+            axes.annotate(
+                text, (start.imag, start.real), (7, 5), textcoords="offset points", size=9
+            )
+        for path in tracks.values():
+            end = [int(np.flatnonzero(np.isfinite(path))[-1])]
+            axes.plot(path.imag, path.real, "o-", color=_TRACK_COLOUR, lw=1.2, ms=3, markevery=end)
+        axes.margins(0.08)
