@@ -68,20 +68,19 @@ class TrackDemo(Demo):
         return frames
 
     def _draw(self, watches: Mapping[str, list[dwellctl.Frame]], path: Path) -> None:
-        figure = Figure(figsize=(13, 6.4), dpi=100, layout="constrained")
+        figure = Figure(figsize=(13, 5.6), dpi=100, layout="constrained")
         figure.suptitle(self.heading, x=0.01, ha="left", size=13, weight="bold", parse_math=False)
-        panels = figure.subplots(1, 2, sharex=True, sharey=True)
+        panels = figure.subplots(1, 2)
         titles = {SHOWN: "Pulses follow the tracks", EVEN: "Even pulses"}
         for axes, (name, frames) in zip(panels, watches.items(), strict=True):
             self._panel(axes, frames)
             axes.set_title(f"{titles[name]} ({name})", loc="left")
-            axes.set(xlabel="east (km)", aspect="equal")
+            axes.set(xlabel="east (km)", ylabel="north (km)", aspect="equal", adjustable="datalim")
             axes.spines[["top", "right"]].set_visible(False)
-        panels[0].set_ylabel("north (km)")
         panels[0].plot([], color=_TRUE_COLOUR, lw=7, label="true path, with its SNR")
         panels[0].plot([], color=_TRACK_COLOUR, marker="o", ms=3, label="track, and where it ends")
         figure.legend(loc="outside lower center", ncols=2, frameon=False)
-        figure.savefig(path, bbox_inches="tight")
+        figure.savefig(path)
 
     def _panel(self, axes: Axes, frames: list[dwellctl.Frame]) -> None:
         paths, tracks = (

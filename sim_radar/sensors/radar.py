@@ -27,10 +27,10 @@ from dwell_api.model import (
 from dwell_api.rules import block_peaks, check_pulses, count_pulses, fill_blocks
 from dwell_api.sensor import Sensor
 from dwellctl.imaging.template import check_template
+from sim_radar.scenes.interference import Interference
 from sim_radar.sensors.conditions import Conditions
 from sim_radar.sensors.noise import TARGET_MODELS, Noise, check_seed, stage_generator
 from sim_radar.sensors.tally import Tally
-from sim_radar.sensors.trains import Interference
 
 if TYPE_CHECKING:
     from dwell_api.sensor_server import SensorServer

@@ -76,21 +76,6 @@ class Moments(NamedTuple):
         return np.sqrt(squares), np.clip(seen + jitter, -1, 1)
 
 
-class Interference(NamedTuple):
-    """Other radars, which add noise of this mean `power` to stray samples and to whole pulses."""
-
-    power: float
-    sample_chance: float
-    pulse_chance: float
-
-    def draw(self, counts: Counts, beams: NDArray[np.intp], rng: np.random.Generator) -> Floats:
-        """What it adds to the means of cells with these `counts`, given each one's beam."""
-        _, first, beam = np.unique(beams, return_index=True, return_inverse=True)
-        jammed = rng.binomial(counts[first], self.pulse_chance)[beam]
-        hits = jammed + rng.binomial(counts, self.sample_chance)
-        return np.asarray(self.power * rng.standard_gamma(hits) / counts)
-
-
 def inflation(counts: Counts, correlation: float) -> Floats:
     """`Moments.inflation` for pulses whose correlation falls geometrically with their distance."""
     rho, n = correlation, counts.astype(float)

@@ -136,14 +136,14 @@ def summarise(scores: Floats) -> dict[str, Any]:
     }
 
 
-def to_text(rows: list[dict[str, Any]]) -> str:
+def to_text(rows: list[dict[str, Any]], *, errors: bool = True) -> str:
     """Tables of what `summarise` gives, each with its "policy"."""
     lines = []
     for title, key, form in (
         ("held, by SNR in dB", "held", ".0%"),
         ("RMS error in m", "error_m", ".0f"),
         ("RMS error in m/s", "error_mps", ".1f"),
-    ):
+    )[: 3 if errors else 1]:
         lines += [(f"\n{title:<21}", [f"{snr:g}" for snr in rows[0]["snr_db"]])]
         lines += [
             (r["policy"], ["-" if x is None else f"{x:{form}}" for x in r[key]]) for r in rows

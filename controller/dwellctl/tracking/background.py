@@ -20,6 +20,8 @@ _GROUND_SIGMAS = 5.5
 _NEIGHBOURHOOD, _LEAST_LINE = 11, 16
 #: A return counts as at least this share of its level, in a mean of logarithms.
 _LEAST_RATIO = 1e-3
+#: The receiver's gain is read from one cell in so many, a prime so that no line has them all.
+_SAMPLE = 7
 
 
 class Scan(NamedTuple):
@@ -94,17 +96,18 @@ class Background:
         """
         variances = np.minimum(self._doubt + speckle, 1) * known
         logs = np.log((powers / self._levels).clip(_LEAST_RATIO)) * known + variances / 2
-        if known.any() and abs(gain := float(np.median(logs[known][::7]))) > math.log(DISTINCT):
+        some = logs.ravel()[::_SAMPLE][known.ravel()[::_SAMPLE]]
+        if some.size and abs(gain := float(np.median(some))) > math.log(DISTINCT):
             self._gain *= math.exp(gain)
             powers /= math.exp(gain)
             logs -= known * np.float32(gain)
-        lifts, noise = np.zeros_like(logs), variances + variances**2 / 2
+        lifts, noise = np.zeros([1] * logs.ndim, "f"), variances + variances**2 / 2
         for axis in (axis for axis, size in enumerate(logs.shape) if size >= _LEAST_LINE):
             total = logs.sum(axis, keepdims=True)
             if (sure := total > SURE * np.sqrt(noise.sum(axis, keepdims=True))).any():
                 lift = total * sure / np.maximum(known.sum(axis, "f", keepdims=True), _LEAST_LINE)
                 logs -= lift * known
-                lifts += lift
+                lifts = lifts + lift
         return np.exp(lifts)
 
     def _learn(self, looks: Grid, powers: Grid, speckle: Grid) -> None:

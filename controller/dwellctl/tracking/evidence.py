@@ -1,7 +1,6 @@
 """What a frame's raw cells say of each track, and where they suggest new ones."""
 
 import math
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -20,10 +19,13 @@ _BESIDE, _SIDELOBES = np.arange(2, 8), 1 / 32
 _RAISED, _RECENT = 2.0, 8
 #: The least SNR stands so many sigmas over the noise in one even frame.
 _LEAST_SIGMAS = 1.15
+#: A cell under so many sigmas could start no track that outlasts its frame.
+_LEAD, _MOST_LEADS = 3.0, 20_000
 #: A gate reaches as far as a mode's density is e to the minus this, of a certain mode's peak.
 _GATE = 11.0
 #: Places are weighed so many to a target's width, on a lattice that shifts by these in each frame.
 _NODES, _SHIFTS = 3, np.sqrt([2, 3, 5, 7])
+_DB = 10 / math.log(10)
 _LOSSES = 0.1 ** (np.arange(90 * TABLE_STEPS) / TABLE_STEPS / 10)
 
 
@@ -56,7 +58,7 @@ class Evidence:
         ratios = np.outer(self.least * _LOSSES, SNR_STEPS)
         self._table = np.stack([ratios / (1 + ratios), np.log1p(ratios)], 1)
         self.shadows = np.zeros(len(powers))
-        self._seen = np.stack([looks * powers / levels, looks, 10 * np.log10(levels), levels])
+        self._seen = np.stack([looks * powers / levels, looks, _DB * np.log(levels), levels])
         self._scan = powers, levels, looks, self.shadows, self._seen
 
     def weigh(self, tracks: Any, flashes: float) -> None:
@@ -82,7 +84,7 @@ class Evidence:
         foreseen = (tracks["id"] > 0) * chances * tracks["strength"] / np.sqrt(blur.prod(1))
         sizes = modes.shape, centres.shape, gates.shape, (len(tracks), LEVELS), len(tracks)
         evidence, firsts, seconds, snrs, measured = results = tuple(map(np.zeros, sizes))
-        lifts = self._lifts(tracks, expected)
+        lifts = self._lifts(tracks, expected) if tracks["age"].any() else np.ones(len(tracks))
         rivals = flashes * self._pattern.spans.prod() / LEVELS
         weigh(
             self._grid,
@@ -110,28 +112,32 @@ class Evidence:
         tracks["strength"] += rate * (measured - tracks["strength"])
         tracks["strength"] = tracks["strength"].clip(self.least / 2)
 
-    def peaks(self) -> tuple[Floats, Floats, Floats]:
-        """The peaks that no track explains, the highest first: their cells, sigmas and powers."""
+    def leads(self) -> tuple[Floats, Floats, Floats]:
+        """The bright cells that no track explains, the highest first; their sigmas and powers."""
         both = self._seen[:2].reshape(2, *self._grid[0])
         for axis, taps in enumerate(self._taps):
-            steps = np.flatnonzero(taps > 0.1)
-            both = sum(float(taps[k]) * self._moved(both, axis, k - len(taps) // 2) for k in steps)
-        sums, looks = both[0], both[1].clip(1e-3)
-        roots = 3 * np.sqrt(looks * float(math.prod(map(sum, self._taps)) / self._area))
-        tops = sigmas = roots * (np.cbrt(sums / looks) - 1) + 1 / roots  # Wilson and Hilferty.
-        for axis, reach in enumerate(np.rint(self._pattern.spans / 1.5).astype(int)):
-            tops = reduce(
-                np.maximum, [self._moved(tops, axis, k) for k in range(-reach, reach + 1)]
-            )
-        at = np.flatnonzero((sigmas == tops) & (sigmas > 2) & (looks > 0.1))
-        at = at[np.argsort(-sigmas.flat[at])]
-        cells = np.stack(np.unravel_index(at, sigmas.shape), 1).astype(float)
-        return cells, sigmas.flat[at], self._scan[0][at] - self._scan[1][at]
+            filtered, middle = both.copy(), len(taps) // 2
+            for step in np.flatnonzero(taps[middle + 1 :] > 0.1) + 1:
+                beside = self._moved(both, axis, step) + self._moved(both, axis, -step)
+                filtered += float(taps[middle + step]) * beside
+            both = filtered
+        sums, looks = both.reshape(2, -1)
+        spread = float(self._area / math.prod(map(sum, self._taps)))
+        at = np.flatnonzero(sums - looks > _LEAD * np.sqrt(looks * spread))
+        roots = 3 * np.sqrt(looks[at] / spread)  # The sigmas are Wilson and Hilferty's.
+        sigmas = roots * (np.cbrt(sums[at] / looks[at]) - 1) + 1 / roots.clip(1)
+        order = np.argsort(-sigmas)[: min(np.count_nonzero(sigmas > _LEAD), _MOST_LEADS)]
+        at, cells = at[order], np.unravel_index(at[order], self._grid[0])
+        return (
+            np.stack(cells, 1).astype(float),
+            sigmas[order],
+            self._scan[0][at] - self._scan[1][at],
+        )
 
     def _moved(self, grids: Any, axis: int, step: int) -> Any:
         """Grids moved along an axis: round it if it wraps, and else with zeros coming in."""
         moved = np.roll(grids, step, last := axis - len(self._steps))
-        if step and not self._grid[1][axis]:
+        if not self._grid[1][axis]:
             moved.swapaxes(0, last)[slice(step) if step > 0 else slice(step, None)] = 0
         return moved
 
@@ -148,8 +154,8 @@ class Evidence:
         known = (wraps | (near >= 0) & (near < shape)).all(-1) & (looks[at] > 0.1)
         worth, own = looks[at].clip(1), _SIDELOBES * tracks["strength"][:, None, None]
         ratios = powers[at] / (levels[at] + own * (own > levels[at])) / quantile(worth, 0)
-        frames = np.minimum(tracks["age"] + 1, _RECENT)[:, None]
-        sides = np.log(np.median(np.where(known, ratios, 1), 2).clip(1 / DISTINCT))
+        frames = np.minimum(tracks["age"], _RECENT)[:, None]
+        sides = np.log(np.sort(np.where(known, ratios, 1))[..., 2:4].clip(1 / DISTINCT)).mean(2)
         tracks["sides"] += (sides - tracks["sides"]) / frames
         errors = np.sqrt(np.pi / 2 / (worth.sum(2) * frames))
         return np.exp((tracks["sides"] * (tracks["sides"] > _RAISED * errors)).max(1))

@@ -59,10 +59,9 @@ class Motion:
         if self._cell_m is None:
             return 1.0
         self._frames = min(self._frames + 1, 16)
-        ratio = seconds / self.frame_s  # A gap or a lost frame says little of the usual time.
-        self.frame_s *= (
-            min(max(ratio, 1 / 4), 4) ** (1 / self._frames) if self._frames > 1 else ratio
-        )
+        self.frame_s = self.frame_s if self._frames > 1 else seconds
+        # A gap or a lost frame says little of the usual time.
+        self.frame_s *= min(max(seconds / self.frame_s, 1 / 4), 4) ** (1 / self._frames)
         return seconds
 
     def fastest(self) -> float:

@@ -29,12 +29,12 @@ _SNR_DRIFT, _SNR_JUMP = 0.02, 0.005
 _BIRTHS, _FLASHES = 6e-6, 3e-5
 #: The log odds at which a track is confirmed, and under which it is forgotten.
 _CONFIRM, _FORGET = 5.0, -9.5
-#: Each frame tries a peak in so many cells, and every one of so many sigmas, up to a number.
-_CELLS_A_TRY, _BRIGHT, _MOST_TRIES = 600, 4.5, 1000
-#: So many tracks teach the pattern at once, in every so many frames.
-_TEACHERS = 4
+#: Each frame tries every peak of so many sigmas and so many weaker ones, up to a number in all.
+_BRIGHT, _TRIES, _MOST_TRIES = 4.5, 30, 1000
+#: So many tracks teach the pattern at once, in every so many frames or while one is younger.
+_TEACHERS, _LESSON_FRAMES = 4, 11
 #: A beam's stake in the search for new targets, where a sure track of the least SNR has 1.
-_SEARCH = 0.004
+_SEARCH, _HELD = 0.004, 1.0
 
 
 class Tracker:
@@ -104,7 +104,8 @@ class Tracker:
         """
         geometry, tracks = self._geometry, self._tracks
         cells = self._motion.step(_means(tracks), 2 * self._motion.frame_s)
-        stakes = expit(tracks["odds"]) * (tracks["snrs"] @ np.minimum(1.5 / SNR_STEPS**2, 1))
+        chances = expit(tracks["odds"])
+        stakes = np.minimum(chances, _HELD) * (tracks["snrs"] @ np.minimum(1.5 / SNR_STEPS**2, 1))
         variances = _variances(tracks)
         for k, axis in enumerate(self._axes):
             side, size = geometry.beam[axis], geometry.shape[axis]
@@ -170,7 +171,7 @@ class Tracker:
         tracks = tracks[np.argsort(-tracks["odds"], kind="stable")]
         # A track that is not confirmed gives way to a likelier one in the same place.
         cells, kept = _means(tracks)[:, : len(self._axes)], tracks["odds"] > _FORGET
-        later = self._tree(cells).query_pairs(1, output_type="ndarray")[:, 1]
+        later = self._crowded(cells, 1)
         kept[later] &= tracks["id"][later] > 0
         self._tracks = tracks = tracks[kept]
         self._name(np.flatnonzero((tracks["id"] == 0) & (tracks["odds"] > _CONFIRM)))
@@ -187,26 +188,34 @@ class Tracker:
         places = np.stack(np.unravel_index(shaded, self._grid[0]), 1)
         nearest = self._tree(cells).query(self._spaced(places))[1]
         self._background.passed.flat[shaded] = moved[nearest]
-        if self._frames % _TEACHERS == 0 or not tracks["id"].all():
-            strengths = tracks["strength"] * (1 + 9 * moved)  # A still thing may be no point.
-            chosen = np.roll(cells[10 * strengths > strengths.max()], self._frames, 0)
-            self._pattern.learn(chosen[:_TEACHERS], scan.ratios, scan.looks)
+        strengths = tracks["strength"] * (1 + 9 * moved)  # A still thing may be no point.
+        strong = 10 * strengths > strengths.max()
+        if self._frames % _LESSON_FRAMES == 0 or (tracks["age"][strong] < _LESSON_FRAMES).any():
+            chosen = np.roll(cells[strong], self._frames, 0)[:_TEACHERS]
+            self._pattern.learn(chosen, scan.ratios, scan.looks)
 
     def _births(self, evidence: Evidence, size: int) -> Any:
         """New tracks, on the highest peaks that are left."""
-        cells, sigmas, powers = evidence.peaks()
-        bright = int(np.count_nonzero(sigmas > _BRIGHT))
+        cells, sigmas, powers = evidence.leads()
+        peaks = np.setdiff1d(np.arange(len(cells)), self._crowded(cells, 1.2))
+        bright = int(np.count_nonzero(sigmas[peaks] > _BRIGHT))
         self._flash_rate += (bright / size - self._flash_rate) / min(self._frames, 16)
-        weak = size / _CELLS_A_TRY / max(min(self._motion.fastest(), FASTEST) / 2, 1) ** 2
-        cells = cells[: min(bright + int(min(weak, 60)) + 4, _MOST_TRIES)]
+        # In the wide gates of fast targets, weak peaks cost much and seldom come to anything.
+        weak = _TRIES / max(min(self._motion.fastest(), FASTEST) / 2, 1) ** 2
+        peaks = peaks[: min(bright + math.ceil(weak), _MOST_TRIES)]
+        cells = cells[peaks]
         born, spans = np.zeros(len(cells), self._tracks.dtype), self._pattern.spans
         variances = (spans / 3) ** 2
         born["states"], born["spreads"] = self._motion.start(cells, variances)
         born["odds"] = math.log(_BIRTHS * np.sqrt(2 * np.pi * variances).prod())
         born["modes"], born["snrs"], born["origin"] = MODES, 1 / LEVELS, cells
-        born["strength"] = powers[: len(cells)].clip(evidence.least)
+        born["strength"] = powers[peaks].clip(evidence.least)
         evidence.weigh(born, _FLASHES + self._flash_rate)
         return born
+
+    def _crowded(self, cells: Floats, widths: float) -> Any:
+        """The indices of the cells that lie within so many widths of an earlier one."""
+        return self._tree(cells).query_pairs(widths, output_type="ndarray")[:, 1]
 
     def _spaced(self, cells: Any) -> Floats:
         """Cells in target widths, from 0. An axis that does not wrap gets room around it."""

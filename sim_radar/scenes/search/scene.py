@@ -10,6 +10,7 @@ import numpy as np
 
 from dwell_api.errors import InputError
 from dwell_api.model import Axis, Floats, Limits, Mask
+from sim_radar.scenes.interference import Interference
 from sim_radar.scenes.search.paths import Mover, movers_of
 from sim_radar.scenes.search.scenario import (
     ExtentKeys,
@@ -19,7 +20,6 @@ from sim_radar.scenes.search.scenario import (
     TargetKeys,
     read_scenario,
 )
-from sim_radar.sensors.trains import Interference
 
 _LIGHT_M_S, _BOLTZMANN_J_K, _REFERENCE_K = 299_792_458.0, 1.380649e-23, 290.0
 #: The half-power width of sinc^2, and the height of its first sidelobe.
