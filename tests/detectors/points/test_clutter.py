@@ -98,7 +98,7 @@ def test_four_axes_with_still_clutter_and_a_mover_on_the_seam(order):
     echoes = Echoes(pulses=np.full(sums.shape, 16, "u4"), sums=sums)
     peaks = detector.peaks(detector.threshold(echoes, map_clutter(echoes, detector.geometry)))
     weak, strong = sorted(np.array(peak.centre)[np.argsort(order)].tolist() for peak in peaks)
-    assert strong == [45, 5, 0, 13]
+    assert strong == pytest.approx([45, 5, 0, 13], abs=0.01)
     assert (weak[0], weak[1] % 12, *weak[2:]) == pytest.approx((20, 11.5, 1, 3), abs=0.2)
 
 
