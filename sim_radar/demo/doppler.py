@@ -100,7 +100,7 @@ class DopplerDemo(Demo):
         decibels = 10 * np.log10(np.maximum(power / noise_power(self._scenario.radar), 1e-3))
         extent = ends[0], ends[1], ends[2], ends[3]
         axes.imshow(
-            decibels, "inferno", vmin=-12, vmax=40, origin="lower", aspect="auto", extent=extent
+            decibels, "inferno", vmin=-12, vmax=60, origin="lower", aspect="auto", extent=extent
         )
         for places, label, marker, size, colour in (
             (self._truth, "true mover", "s", 260, TRUE_COLOUR),

@@ -41,7 +41,9 @@ def pose_problem(
         chances = np.asarray(settings.prior_map, np.float32)
         axis, shape = footprint.geometry.doppler_axis, footprint.shape
         if axis is not None and chances.shape == shape[:axis] + shape[axis + 1 :]:
-            chances = np.expand_dims(chances / shape[axis], axis).repeat(shape[axis], axis)
+            chances = np.expand_dims(chances / np.float32(shape[axis]), axis).repeat(
+                shape[axis], axis
+            )
         if np.atleast_2d(chances).shape != footprint.shape:
             raise InputError(
                 f"the prior map has shape {chances.shape}: give one with the sensor's, "

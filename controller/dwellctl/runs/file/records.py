@@ -50,7 +50,7 @@ def store(database: sqlite3.Connection, stage: int, name: str, record: object) -
 def _is_stored(record: Any, field: Field[Any]) -> bool:
     """Format 2's readers need all of its fields, and refuse any other: so those only if set."""
     value = getattr(record, field.name)
-    if field.name in fields_in(2, type(record)):
+    if field.name in fields_in(2, record.__class__):
         return True
     if value is field.default or isinstance(value, np.ndarray):
         return value is not field.default
