@@ -56,6 +56,7 @@ class Background:
         self._first: ClutterMap | None = None
         self._looks, self._past, self._surplus, self._counted = np.zeros((4, *geometry.shape), "f")
         self._levels = self._smooth = self._floor = self._doubt = np.ones(geometry.shape, "f")
+        self._own = self._highest = self._doubt
         self.shaded, self.passed = np.zeros((2, *geometry.shape), bool)
         self.likeness = np.zeros(len(geometry.shape))
 
@@ -77,7 +78,7 @@ class Background:
         if fresh:
             self._refresh(spans)
         self._frames += 1
-        self._levels = self._smooth + (self._past - self._smooth) * self._own
+        self._levels = self._smooth * (1 - self._own) + self._past * self._own
         self._levels = np.minimum(self._levels, self._highest)
         ratios, variances = powers / self._levels, self._doubt + speckle
         # No one return counts for much, or a new target would pass for restless ground.
@@ -117,7 +118,8 @@ class Background:
         )
         powers = np.where(self._looks > 0, np.minimum(powers, most), powers)
         self._looks += looks - self._looks * (looks > 0) / _MEMORY
-        self._past += (powers - self._past) * looks / np.maximum(self._looks, 1e-9)
+        share = looks / np.maximum(self._looks, looks + 1e-9)
+        self._past = self._past * (1 - share) + powers * share
 
     def _map(self, looks: Any, means: Grid) -> ClutterMap | None:
         echoes = Echoes(pulses=looks, sums=np.multiply(looks, means, dtype=float))
@@ -127,12 +129,18 @@ class Background:
         self._due = self._frames + min(self._frames // 3 + 1, _REFRESH)
         looks = np.maximum(self._looks, 1)
         clutter = self._map(looks * (self._looks > 0), self._past)
-        assert clutter is not None
+        if clutter is None:  # All of its past was jamming, and movers hide the rest.
+            return
         unit, modes = (
             np.float32(clutter.unit),
             [("reflect", "wrap")[w] for w in self._geometry.wraps],
         )
         self._smooth, self._floor = clutter.level * unit, clutter.floor * unit
+        if not (known := self._looks > 0).all():  # What has no past is like the rest of its range.
+            ring = tuple(axis for axis in range(known.ndim) if axis != self._geometry.range_axis)
+            usual = self._floor.max(ring, where=known, initial=0, keepdims=True)
+            usual = np.where(usual > 0, usual, usual.max())
+            self._smooth, self._floor = np.where(known, [self._smooth, self._floor], usual)
         rough = clutter.roughness + 1 / np.maximum(clutter.reference, 0.1)
         sides = 2 * np.ceil(_NEIGHBOURHOOD * spans / 2).astype(int) + 1
         if (doppler := self._geometry.doppler_axis) is not None:

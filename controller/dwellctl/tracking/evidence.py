@@ -7,8 +7,8 @@ import numpy as np
 
 from dwell_api.model import Floats
 from dwellctl.ground.clutter.gamma import DISTINCT, quantile
+from dwellctl.kernels.tracking import LEVELS, TABLE_STEPS, weigh
 from dwellctl.tracking.background import Scan
-from dwellctl.tracking.kern import LEVELS, TABLE_STEPS, weigh
 from dwellctl.tracking.pattern import Pattern, response
 
 #: The SNRs that a track may have, over the least. They lie closest where tracks are won or lost.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dwell_api.model import Floats
-from dwellctl.tracking.kern import PROFILE_STEPS
+from dwellctl.kernels.tracking import PROFILE_STEPS
 
 #: The half-power widths that an axis may have, in cells, and the one that is taken at first.
 _WIDTHS, _USUAL = 0.5 * 2 ** (np.arange(17) / 4), 1.3

@@ -14,10 +14,10 @@ from dwell_api.model import Floats, Mask
 from dwellctl.geometry.geometry import Geometry
 from dwellctl.grids import Grid
 from dwellctl.ground.clutter.cells import offsets
+from dwellctl.kernels.tracking import LEVELS
 from dwellctl.tracking.background import Background, Scan
 from dwellctl.tracking.evidence import SNR_STEPS, Evidence
 from dwellctl.tracking.frame import Track
-from dwellctl.tracking.kern import LEVELS
 from dwellctl.tracking.motion import FASTEST, MODES, Motion
 from dwellctl.tracking.pattern import Pattern
 
@@ -26,15 +26,16 @@ _END, _FADE, _RETURN = 0.01, 0.01, 0.25
 #: The chance that its SNR moves to each next level, and to any.
 _SNR_DRIFT, _SNR_JUMP = 0.02, 0.005
 #: New targets to a cell in each frame, and the least density of flashes, which last one frame.
-_BIRTHS, _FLASHES = 6e-6, 3e-5
+_BIRTHS, _FLASHES = 1.2e-5, 3e-5
 #: The log odds at which a track is confirmed, and under which it is forgotten.
-_CONFIRM, _FORGET = 5.0, -9.5
+_CONFIRM, _FORGET = 5.0, -8.8
 #: Each frame tries every peak of so many sigmas and so many weaker ones, up to a number in all.
 _BRIGHT, _TRIES, _MOST_TRIES = 4.5, 30, 1000
 #: So many tracks teach the pattern at once, in every so many frames or while one is younger.
 _TEACHERS, _LESSON_FRAMES = 4, 11
-#: A beam's stake in the search for new targets, where a sure track of the least SNR has 1.
-_SEARCH, _HELD = 0.004, 1.0
+#: A beam's stake in the search for new targets, and the chance past which a track's rises no more.
+#: Set on scenes of 0 to 6 dB, where a factor of 3 in either changed little.
+_SEARCH, _HELD = 0.001, 0.1
 
 
 class Tracker:

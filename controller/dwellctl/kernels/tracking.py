@@ -15,8 +15,10 @@ _WORTH_WEIGHING = -7.5
 _SKIRTS_DB = 10.0
 #: A shadow is so many times what is expected, which makes one track of two on the same target.
 _MARGIN = 2.0
-#: A target's shape is known down to this many times under its peak. What is fainter is its ground.
+#: A target's shape is known down to this many times under its peak. What is fainter counts as its
+#: ground, up to a level that the highest SNR still stands over.
 _DEPTH, _HIGHEST = 50.0, 1e4
+#: The most cells that one target lights.
 _ROOM = 2**16
 
 
@@ -27,11 +29,8 @@ def _lit(place: Any, grid: Any, pattern: Any, limit: float, cells: Any, losses: 
     cells[0], losses[0], start, stop = 0, 0.0, 0, 1
     for axis in range(len(shape)):
         size, centre, end = shape[axis], math.floor(place[axis] + 0.5), stop
-        reach = 0
-        while (
-            reach < reaches[axis]
-            and profiles[axis, reach * PROFILE_STEPS + PROFILE_STEPS // 2] <= limit
-        ):
+        reach, halves = 0, profiles[axis, PROFILE_STEPS // 2 :: PROFILE_STEPS]
+        while reach < reaches[axis] and halves[reach] <= limit:
             reach += 1
         for at in range(centre - reach, centre + reach + 1):
             loss = profiles[axis, int(abs(at - place[axis]) * PROFILE_STEPS + 0.5)]
@@ -99,7 +98,9 @@ def weigh(
 ) -> None:
     """Weigh each track in turn against the background and the others' shadows, and cast its own.
 
-    See `tracking.evidence.weigh_tracks`, which names the arguments.
+    `tracking.evidence.Evidence` makes the arguments. The results are, for each track and mode, the
+    likelihood ratio summed over the gate with its first and second moments; and for each track the
+    same by SNR, and its power by least squares.
     """
     (pattern, shade, table, steps, flashes), (boxes, centres, inverses, scales) = beam, gates
     (snrs, odds, lifts, strengths), (expected, foreseen) = tracks, ahead
