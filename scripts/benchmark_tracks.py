@@ -38,7 +38,7 @@ from sim_radar.scenes.search.scenario import TargetKeys
 from sim_radar.studies.track import FRAMES, PULSES, TrackStudy, score, summarise, to_text, watch
 
 MAX_SPEED_MPS, TIMED_FRAMES = 45.0, 60
-Report = list[tuple[int, float, float]]
+Report = list[tuple[Any, ...]]
 
 
 def stone_soup(
@@ -84,7 +84,11 @@ def classic_frames(scene: SearchScene, scans: Iterable[Floats], pulses: int) -> 
     for index, report in enumerate(stone_soup(scans, pulses)):
         tracks = tuple(
             Track(
-                **{"id": name, "row": row, "column": column, "snr_db": 0, "probability": 1},
+                id=name,
+                row=row,
+                column=column,
+                snr_db=0,
+                probability=1,
                 range_m=ranges[0] + row * (ranges[1] - ranges[0]),
                 azimuth_deg=azimuths[0] + column * (azimuths[1] - azimuths[0]),
             )

@@ -38,7 +38,8 @@ class MovingRadar(SimulatedRadar):
     """Sees each stage's targets where they are at its end. It takes `SimulatedRadar`'s options."""
 
     def __init__(self, scene: SearchScene, **options: Any) -> None:
-        super().__init__(**scene.radar_arguments() | options | {"kinds": ("pulses",)})
+        options["kinds"] = ("pulses",)
+        super().__init__(**scene.radar_arguments() | options)
         self._search, self._clock = scene, SceneClock()
 
     def acquire(self, allocation: Allocation) -> Returns:

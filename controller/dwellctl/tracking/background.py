@@ -69,7 +69,7 @@ class Background:
         if self._first is None:
             return None
         powers = self._first.means(means, np.ones(1, "f")) / self._gain
-        clear, speckle = (looks > 0) & ~self.shaded, 1 / np.maximum(looks, 1)
+        clear, speckle = (looks > 0) & ~self.shaded, np.reciprocal(np.maximum(looks, 1))
         lifts = self._lifts(powers, speckle, clear & (self._looks > 0))
         if fresh := self._frames >= self._due:  # A line that is far under its past was jammed then.
             fallen = (looks > 0) & (DISTINCT**2 * powers < self._past)
@@ -165,6 +165,6 @@ class Background:
     def _compare_neighbours(self, signs: Grid) -> None:
         for axis in range(signs.ndim):
             products = signs * np.roll(signs, 1, axis)
-            agree = float(products.sum()) / max(np.count_nonzero(products), 1)
+            agree = float(products.sum()) / max(int(np.count_nonzero(products)), 1)
             likeness = math.sin(math.pi / 2 * agree) * (signs.shape[axis] > 2)  # The arcsine law.
             self.likeness[axis] += (likeness - self.likeness[axis]) * max(1 / self._frames, 0.25)

@@ -117,7 +117,7 @@ class Evidence:
         both = self._seen[:2].reshape(2, *self._grid[0])
         for axis, taps in enumerate(self._taps):
             filtered, middle = both.copy(), len(taps) // 2
-            for step in np.flatnonzero(taps[middle + 1 :] > 0.1) + 1:
+            for step in range(1, int(np.count_nonzero(taps[middle:] > 0.1))):
                 beside = self._moved(both, axis, step) + self._moved(both, axis, -step)
                 filtered += float(taps[middle + step]) * beside
             both = filtered

@@ -49,14 +49,14 @@ class Motion:
             if (kind == "range" or "range" in self._scales) and (scale := self._scale(kind, name)):
                 self._scales[kind] = scale
         ranges = self._scales.get("range")
-        self._cell_m = float(np.median(np.abs(ranges[2]))) if ranges else None
+        self._cell_m = float(np.median(np.abs(ranges[2]))) if ranges else 0.0
         kinds = [kind for kind in _NAMES if kind in self._scales]
         self._spatial = [list(_NAMES).index(kind) for kind in kinds]
         self._rates = [len(self.axes) + self._moving.index(self._scales[k][0]) for k in kinds]
 
     def tick(self, seconds: float) -> float:
         """Note a frame's length, and give it in the unit of `frame_s`."""
-        if self._cell_m is None:
+        if not self._cell_m:
             return 1.0
         self._frames = min(self._frames + 1, 16)
         self.frame_s = self.frame_s if self._frames > 1 else seconds
@@ -113,7 +113,7 @@ class Motion:
         """Where states will be if they go straight on."""
         after = states.copy()
         after[..., self._moving] += seconds * states[..., len(self.axes) :]
-        if self._cell_m is None:
+        if not self._cell_m:
             return after
         metres = np.maximum(self._at("range", states)[0], 1e-3 * self._cell_m)
         tilt = self._at("elevation", states)[0]
@@ -144,7 +144,7 @@ class Motion:
             cell[axis] = (at + 0.5) % size - 0.5 if geometry.wraps[axis] else at
         fields = dict(zip(("row", "column"), (cell[a] for a in geometry.plan_axes), strict=True))
         fields |= geometry.places(cell)
-        if self._cell_m is None:
+        if not self._cell_m:
             return fields
         velocity = np.zeros(3)
         velocity[self._spatial] = state[self._rates] * self._cell_m

@@ -236,8 +236,8 @@ class Tracker:
         tracks = tracks[np.argsort(tracks["id"])] if by_id else tracks
         states, chances = _means(tracks), expit(tracks["odds"])
         cells = np.rint(states[:, : len(self._axes)]).astype(int).T
-        modes = ["wrap" if wraps else "clip" for wraps in self._grid[1]]
-        levels = self._levels.flat[np.ravel_multi_index(tuple(cells), self._grid[0], modes)]
+        modes: Any = tuple("wrap" if wraps else "clip" for wraps in self._grid[1])
+        levels = self._levels.flat[np.ravel_multi_index(tuple(cells), self._levels.shape, modes)]
         snrs = 10 * np.log10(tracks["strength"] / levels)
         each = tracks["id"].tolist(), snrs.tolist(), chances.tolist(), states, _variances(tracks)
         return [

@@ -42,7 +42,8 @@ def movers_of(
         rows = read_paths(Path(keys.file))
         each = np.split(rows, np.flatnonzero(np.diff(rows[:, 1])) + 1)
         return [Mover(_drawn(keys, rng), own[:, 0], own[:, 3] + 1j * own[:, 2]) for own in each]
-    times, step = np.linspace(*keys.seconds or (0, _LIFE_S), _STEPS + 1, retstep=True)
+    comes, goes = keys.seconds or (0, _LIFE_S)
+    times, step = np.linspace(comes, goes, _STEPS + 1, retstep=True)
     course = rng.uniform(0, 360) if keys.course_deg is None else keys.course_deg
     courses = np.radians(course + keys.turn_deg_s * step * (np.arange(_STEPS) + 0.5))
     kicks = rng.normal(0, keys.wander_mps * math.sqrt(step), (_STEPS, 2)) @ (1, 1j)

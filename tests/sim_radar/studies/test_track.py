@@ -92,9 +92,9 @@ def test_the_score_counts_holding_changes_and_false_tracks(scenario):
     assert figures["error_m"] + figures["error_mps"] == pytest.approx([30, 3])
 
 
-@pytest.mark.parametrize("radar", ["", "doppler_pulses = 8\nfrequency_hz = 1e8"])
+@pytest.mark.parametrize("radar", ["", "doppler_pulses = 8\nfrequency_hz = 1.5e9"])
 def test_the_study_holds_a_ship(scenario, capsys, radar):
-    path = scenario(radar=radar)
+    path = scenario(SHIP.replace("course_deg = 90", "course_deg = 20"), radar)
     if radar:
         path.write_text(path.read_text().replace("pulse_rate_hz = 64", "pulse_rate_hz = 512"))
     flags = ["--frames", "45", "--trials", "1", "--workers", "1", "--policy", "auto", "--json"]

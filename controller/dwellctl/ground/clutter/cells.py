@@ -50,7 +50,7 @@ def moved(places: Indices, steps: Indices | int, size: int, wraps: bool) -> Indi
     return (places + steps) % size if wraps else np.minimum(np.maximum(places + steps, 0), size - 1)
 
 
-def offsets(places: Indices, origin: float, size: int, wraps: bool) -> Floats:
+def offsets(places: NDArray[Any], origin: Floats | float, size: int, wraps: bool) -> Floats:
     """How far places lie from `origin` along an axis, by the shorter way if it wraps."""
     apart = np.subtract(places, origin, dtype=float)
     return (apart + size / 2) % size - size / 2 if wraps else apart
