@@ -1,20 +1,10 @@
-"""Fill numba's cache with every kernel, on all cores."""
+"""Fill numba's cache with every kernel that states its types."""
 
 import pkgutil
-from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 
-import dwellctl.kernels
+from dwellctl import kernels
+from dwellctl.kernels.compile import load
 
-
-def load(name: str) -> None:
-    import_module(f"dwellctl.kernels.{name}")
-
-
-if __name__ == "__main__":
-    with ProcessPoolExecutor() as pool:
-        list(
-            pool.map(
-                load, [found.name for found in pkgutil.iter_modules(dwellctl.kernels.__path__)]
-            )
-        )
+names = [found.name for found in pkgutil.iter_modules(kernels.__path__)]
+load(*(import_module(f"dwellctl.kernels.{name}") for name in names))

@@ -87,7 +87,7 @@ class Radar(Sensor):
 
     def start(self, address: str = "127.0.0.1:0", **options: Any) -> "SensorServer":
         if "dwell" in self.description.kinds:
-            _ = self._front_end  # Compiling must not eat into the first stage's deadline.
+            self._front_end.warm_up()  # Compiling must not eat into the first stage's deadline.
         return super().start(address, **options)
 
     def acquire(self, allocation: Allocation) -> Returns:

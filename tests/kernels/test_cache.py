@@ -18,7 +18,9 @@ from dwellctl.kernels.helper import step
 def kernel(x):
     return step(x)
 """
-CALL = "from dwellctl.kernels.user import kernel as k; print(k(0), len(k.stats.cache_hits))"
+CALL = (
+    "from dwellctl.kernels.user import kernel as k; print(k(0), len(k.compiled.stats.cache_hits))"
+)
 
 
 @pytest.fixture
@@ -28,7 +30,8 @@ def kernels(tmp_path):
     folder.mkdir(parents=True)
     for package in (folder, folder.parent):
         (package / "__init__.py").touch()
-    shutil.copy(Path(dwellctl.kernels.__file__).with_name("compile.py"), folder)
+    for name in ("compile.py", "threads.py"):
+        shutil.copy(Path(dwellctl.kernels.__file__).with_name(name), folder)
     (folder / "user.py").write_text(KERNEL)
     (folder / "helper.py").write_text(HELPER.format(1))
     return folder

@@ -163,7 +163,7 @@ def test_no_kernel_is_compiled_a_second_time_between_stages():
     run_to_end(policy="rollout", stages=3, effort_function="log:1")
     run_to_end(policy="rollout", stages=3)
     run_to_end(policy="optimal", stages=3, prior_map=np.full(SIGNAL.shape, 0.02))
-    kernels = (calibration.weighted_level, convex.effort_at_price, optimal.follow_choices)
+    kernels = (calibration.weighted_level.compiled, convex.effort_at_price, optimal.follow_choices)
     assert [len(kernel.signatures) for kernel in kernels] == [1, 1, 1]
 
 

@@ -144,20 +144,18 @@ def on_caps(sensing: Sensing, stages: int) -> list[str]:
     ]
 
 
-def on_coverage(sensing: Sensing, unobserved: float) -> list[str]:
-    """A warning if a large share of the cells is `unobserved`, with a remedy if one would help."""
+def on_coverage(sensing: Sensing, unobserved: float) -> Words:
+    """What was never measured. In an image that is how the method works; in a search it is not."""
+    footprint, remedy = sensing.footprint, sensing.unobserved_remedy
+    if unlit := unlit_beams(sensing):
+        beams = f"{unlit:,} of the {footprint.blocks:,} beams were never lit"
+        return Words(warnings=(f"{beams}, so a target there is not listed.{remedy}",))
     if unobserved < MANY_UNOBSERVED:
-        if unlit := unlit_beams(sensing):
-            return [
-                f"{unlit:,} of the {sensing.footprint.blocks:,} beams were never lit, so a target "
-                f"there is not listed.{sensing.unobserved_remedy}"
-            ]
-        return []
-    footprint, recorded = sensing.footprint, sensing.recorded()
-    warning = f"{unobserved:.0%} of the cells {sensing.unobserved_fate}"
-    if np.count_nonzero(recorded) >= footprint.cells:
-        return [f"{warning} The sensor forbids them."]
-    return [warning + ("" if sensing.settings.min_pulses else sensing.unobserved_remedy)]
+        return Words()
+    text = f"{unobserved:.0%} of the cells {sensing.unobserved_fate}"
+    if np.count_nonzero(sensing.recorded()) >= footprint.cells:
+        return Words(warnings=(f"{text} The sensor forbids them.",))
+    return Words(notes=(text + ("" if sensing.settings.min_pulses else remedy),))
 
 
 def on_priors(sensing: Sensing, records: Sequence[StageRecord], priors: Priors | None) -> list[str]:

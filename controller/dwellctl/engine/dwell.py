@@ -13,6 +13,8 @@ from dwellctl.grids import Grid, Pulses
 from dwellctl.imaging.filtering import filter_returns, spread
 from dwellctl.imaging.priors import estimate_priors
 from dwellctl.imaging.template import check_template
+from dwellctl.kernels import correlation, imaging, rounding
+from dwellctl.kernels.compile import load
 
 
 class DwellFrontEnd:
@@ -30,6 +32,10 @@ class DwellFrontEnd:
         self.template = (
             check_template(description.template, self.shape) if template is None else template
         )
+
+    def warm_up(self) -> None:
+        """Load all that a sensor calls under dwell."""
+        load(correlation, imaging.background_sums, rounding)
 
     def to_pulses(self, allocation: Allocation) -> Pulses:
         """The whole pulses that carry out a dwell allocation, within its floor and ceiling."""

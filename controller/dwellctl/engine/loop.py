@@ -19,6 +19,7 @@ from dwellctl.engine.request import policy_to_run, pose_problem, suited_policy, 
 from dwellctl.engine.rounding import scramble
 from dwellctl.engine.sensing import choose_sensing
 from dwellctl.engine.stage_record import StageRecord
+from dwellctl.engine.warm import load_for_run
 from dwellctl.geometry.earth import on_places, placed
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Grid, Pulses
@@ -93,7 +94,7 @@ class Loop:
         )
         if not script:
             self._sensing.check_request()
-        self.policy.warm_up()
+        load_for_run(self.policy)
         self.echoes = self._sensing.echoes
         self.records: list[StageRecord] = []
         self.done = self.stopped_early = self._priors_refused = self._cut_down = False
@@ -246,7 +247,7 @@ class Loop:
             *sensing.warnings(),
             *advice.on_spending(sensing, self.records),
             *(ending if self.done else ()),
-            *(advice.on_coverage(sensing, self.unobserved_fraction()) if self.done else ()),
+            *self._on_coverage().warnings,
             *(advice.on_caps(sensing, self.stage) if self.done else ()),
             *([advice.CUT_DOWN] if self._cut_down else ()),
             *(advice.on_floor(sensing) if self.done else ()),
@@ -260,7 +261,12 @@ class Loop:
         single = [advice.NOTHING_TO_ADAPT] if self.footprint.blocks == 1 else []
         own = *self._sensing.notes(), *self.policy.notes()
         places = on_places(self.description, self.settings.site)
-        return [*self._on_policy.notes, *single, *own, *places]
+        return [*self._on_policy.notes, *single, *own, *places, *self._on_coverage().notes]
+
+    def _on_coverage(self) -> advice.Words:
+        if not self.done:
+            return advice.Words()
+        return advice.on_coverage(self._sensing, self.unobserved_fraction())
 
     def _has_looked(self) -> bool:
         """Whether the first look is whole, so that no target can be waiting unseen."""

@@ -3,10 +3,10 @@
 import numpy as np
 
 from dwell_api.model import Floats
-from dwellctl.kernels.compile import lazy_kernel
+from dwellctl.kernels.compile import REAL, reads, whole_kernel
 
 
-@lazy_kernel(fastmath=True)
+@whole_kernel(REAL, *[reads("float32", 1)] * 3, REAL, fastmath=True)
 def weighted_level(weights: Floats, precision: Floats, counts: Floats, budget: float) -> float:
     """The level at which sum(counts x max(level x weights - precision, 0)) is `budget`."""
     level = np.float32(1e30)

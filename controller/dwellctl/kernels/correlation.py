@@ -15,7 +15,7 @@ from dwellctl.kernels.vector import LANES, add_scaled, load, nonzero, store, zer
 
 BLOCK_ROWS = 4
 TILE_ROWS = 64
-TILE_COLUMNS = 20 * LANES
+TILE_COLUMNS = 640
 
 _TAPS = (reads("int64", 1), reads("float32"), INT, INT, INT, INT)
 _IN, _OUT = reads("float32"), writes("float32")

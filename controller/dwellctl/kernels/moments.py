@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from dwellctl.kernels.compile import SINGLE, band_kernel, inlined, reads, whole_kernel, writes
+from dwellctl.kernels.compile import SINGLE, band_kernel, inlined, reads, writes
 
 #: The planes of the moments. A step compares a stage's mean with that of the stages before it.
 #: STEPS counts them, BETWEEN sums their squares, RISES those of the upward ones, and SPAN what a
@@ -19,11 +19,10 @@ from dwellctl.kernels.compile import SINGLE, band_kernel, inlined, reads, whole_
 STEPS, BETWEEN, RISES, SPAN, SIZE, FREEDOM, WITHIN, LAG = range(8)
 PLANES = 8
 
+#: Cells are swept in runs of this many, and a run with no pulse is skipped.
+RUN = 32
+
 _GRID, _COUNTS, _SUMS = reads("float32", 1), reads("uint32", 1), reads("float64", 1)
-_CELLS = reads("int64", 1)
-#: A stage's pulses, means, deviations and correlations; the run's pulses and sums before it; and
-#: the noise floor. Deviations and correlations may be empty.
-_STAGE = types.Tuple((_COUNTS, _GRID, _GRID, _GRID, _COUNTS, _SUMS, SINGLE))
 _ZERO, _ONE, _TINY = np.float32(0), np.float32(1), np.float32(1e-37)
 #: Six bits of exponent, from 2^-32, and ten of fraction.
 _LEAST_CODE = (127 - 32) << 10
@@ -43,11 +42,11 @@ def unpack(code: Any) -> Any:
 
 
 @inlined
-def _add_steps(cells: Any, stage: Any, moments: Any, cut: Any) -> None:
+def _add_steps(cells: Any, stage: Any, floor: Any, moments: Any) -> None:
     """A step is taken between square roots, where its tails are near normal."""
-    fired, means, _, _, pulses, sums, floor = stage
-    steps, between, rises = moments[STEPS][cut], moments[BETWEEN][cut], moments[RISES][cut]
-    spans, sizes = moments[SPAN][cut], moments[SIZE][cut]
+    fired, means, pulses, sums = stage
+    steps, between, rises = moments[STEPS], moments[BETWEEN], moments[RISES]
+    spans, sizes = moments[SPAN], moments[SIZE]
     for cell in cells:
         new, old = np.float32(fired[cell]), np.float32(pulses[cell])
         mean, former = means[cell], np.float32(sums[cell]) / max(old, _ONE)
@@ -66,10 +65,10 @@ def _add_steps(cells: Any, stage: Any, moments: Any, cut: Any) -> None:
 
 
 @inlined
-def _add_scatter(cells: Any, stage: Any, moments: Any, cut: Any) -> None:
+def _add_scatter(cells: Any, stage: Any, floor: Any, moments: Any) -> None:
     """The bias that a short stage has under Swerling II is taken out."""
-    fired, means, deviations, correlations, _, _, floor = stage
-    freedoms, within, lags = moments[FREEDOM][cut], moments[WITHIN][cut], moments[LAG][cut]
+    fired, means, deviations, correlations = stage
+    freedoms, within, lags = moments[FREEDOM], moments[WITHIN], moments[LAG]
     known = len(correlations) > 0
     correlations = correlations if known else means
     for cell in cells:
@@ -84,21 +83,33 @@ def _add_scatter(cells: Any, stage: Any, moments: Any, cut: Any) -> None:
         lags[cell] = _pack(unpack(lags[cell]) + square * lag)
 
 
-@band_kernel(_CELLS, types.boolean, _STAGE, writes("uint16"))
-def add_stage(start: int, stop: int, lit: Any, first: bool, stage: Any, moments: Any) -> None:
-    """Add a stage to the moments of some of the `lit` cells; or of all cells, if that is empty."""
-    fired, means, deviations, correlations, pulses, sums, floor = stage
-    cut = slice(0, len(fired)) if len(lit) else slice(start, stop)
-    scatter = deviations[cut], correlations[cut]
-    part = (fired[cut], means[cut], *scatter, pulses[cut], sums[cut], floor)
-    # A loop over a range is vectorised, and one over a list skips the dark cells.
-    swept = 0 if len(lit) else stop - start
-    if not first:
-        _add_steps(range(swept), part, moments, cut)
-        _add_steps(lit[start:stop], part, moments, cut)
-    if len(deviations):
-        _add_scatter(range(swept), part, moments, cut)
-        _add_scatter(lit[start:stop], part, moments, cut)
+@band_kernel(types.boolean, _COUNTS, _GRID, _GRID, _GRID, _COUNTS, _SUMS, SINGLE, writes("uint16"))
+def add_stage(
+    start: int,
+    stop: int,
+    first: bool,
+    fired: Any,
+    means: Any,
+    deviations: Any,
+    correlations: Any,
+    pulses: Any,
+    sums: Any,
+    floor: Any,
+    moments: Any,
+) -> None:
+    """Add a stage, which `pulses` and `sums` don't hold yet. Its scatter may be empty."""
+    lit_from = start
+    for edge in range(start, stop + RUN, RUN):
+        count = np.uint32(0)
+        for cell in range(np.uint64(edge), np.uint64(min(edge + RUN, stop))):
+            count |= fired[cell]
+        if count:
+            continue
+        cells, lit_from = range(np.uint64(lit_from), np.uint64(min(edge, stop))), edge + RUN
+        if len(cells) and not first:
+            _add_steps(cells, (fired, means, pulses, sums), floor, moments)
+        if len(cells) and len(deviations):
+            _add_scatter(cells, (fired, means, deviations, correlations), floor, moments)
 
 
 @inlined
@@ -107,14 +118,7 @@ def stage_size(moments: Any, cell: Any, count: Any) -> float:
     return np.float64(unpack(moments[SIZE, cell]) if moments[SIZE, cell] else count)
 
 
-@whole_kernel(writes("float64"), _CELLS, _STAGE, reads("uint16"))
-def sample(cells: Any, stage: Any, moments: Any) -> Any:
-    """The fields of a `Sample` of these cells that follow `cells`, as rows."""
-    fired, means, deviations, _, pulses, sums, _ = stage
-    rows = np.zeros((6, len(cells)))
-    for index, cell in enumerate(cells):
-        rows[0, index], rows[1, index] = fired[cell], means[cell]
-        rows[2, index] = deviations[cell] if len(deviations) else 0
-        rows[3, index], rows[4, index] = pulses[cell], sums[cell]
-        rows[5, index] = stage_size(moments, cell, pulses[cell])
-    return rows
+def stage_sizes(moments: Any, cells: Any, counts: Any) -> Any:
+    """`stage_size` of many cells, in NumPy."""
+    codes = moments[SIZE, cells].astype(np.int32)
+    return np.where(codes, (codes + _LEAST_CODE << 13).view(np.float32), counts)

@@ -48,16 +48,18 @@ def _phase(fraction: int, carries: bool, draw: int) -> Any:
     return low + min(int(draw / ONE * span), span - 1)
 
 
-@whole_kernel(writes("int64", 1), reads("int64", 1), INT, reads("int64", 1))
+@whole_kernel(writes("int64", 1), reads("int64", 1), INT, writes("int64", 1))
 def row_phases(fractions: Any, extra: int, draws: Any) -> Any:
     """Where each row's running sum starts, such that all rows carry `extra` pulses between them.
 
     A running sum down the rows settles which of them round up. Rows of either sort then take
     their phases from a golden-ratio sequence, so that no two line their pulses up.
     """
-    total = fractions.sum()
+    total = 0
+    for fraction in fractions:
+        total += fraction
     running = _phase(total & (ONE - 1), extra > total >> FRACTION_BITS, draws[0])
-    phases, sequences = np.empty(len(fractions), np.int64), draws[1:].copy()
+    phases, sequences = np.empty(len(fractions), np.int64), draws[1:]
     for row in range(len(fractions)):
         fraction = fractions[row] & (ONE - 1)
         running += fraction

@@ -13,7 +13,16 @@ import numpy as np
 from numba import types
 
 from dwellctl.kernels import moments as planes
-from dwellctl.kernels.compile import REAL, SINGLE, band_kernel, inlined, reads, whole_kernel, writes
+from dwellctl.kernels.compile import (
+    REAL,
+    SINGLE,
+    band_kernel,
+    helper,
+    inlined,
+    reads,
+    whole_kernel,
+    writes,
+)
 from dwellctl.kernels.moments import stage_size, unpack
 
 #: Cells are alike if their powers lie in one octave. They are sampled by octave and band of counts.
@@ -105,10 +114,7 @@ def _student(freedom: float) -> float:
     return 1 + (2.4 + 7 / max(freedom, 1.0)) / max(freedom, 1.0)
 
 
-_MODEL, _READ = types.UniTuple(REAL, 3), types.UniTuple(REAL, _SUMS_READ)
-
-
-@whole_kernel(_MODEL, _MODEL, _READ, REAL, REAL)
+@helper
 def _refine_within(model: Any, sums: Any, surprise: float, bar: float) -> Any:
     """`model`, with the measured novelty and spread where they differ beyond doubt.
 
@@ -148,7 +154,7 @@ def _refine_within(model: Any, sums: Any, surprise: float, bar: float) -> Any:
     return spread, novelty, wander
 
 
-@whole_kernel(_MODEL, _MODEL, _READ, REAL, REAL, REAL)
+@helper
 def _refine_between(model: Any, sums: Any, surprise: float, bar: float, rivals: float) -> Any:
     """The same for the wander; and for the spread, if few stages sent their scatter.
 
@@ -178,7 +184,7 @@ def _refine_between(model: Any, sums: Any, surprise: float, bar: float, rivals: 
     return spread, novelty, wander
 
 
-@inlined
+@helper
 def _refine(model: Any, sums: Any, surprise: float, bar: float, rivals: float) -> Any:
     least = min(bar, surprise)
     within = _refine_within(model, sums, surprise, least)
@@ -217,7 +223,8 @@ def fit(sample: Any, surprise: float, rivals: float, fitted: Any, own: Any) -> b
     octaves in which some cell does are `mixed`, and `own` gets what `Fit.own` describes.
     """
     (moments, pulses, cells, octaves), (models, mixed, bars) = sample, fitted
-    sums, pools = np.empty((len(cells), _SUMS_READ)), np.zeros((OCTAVES, _SUMS_READ))
+    sums, pools = np.zeros((len(cells), _SUMS_READ)), np.zeros((OCTAVES + 2, _SUMS_READ))
+    swerling, total, rest = (1.0, 1.0, 0.0), pools[OCTAVES], pools[OCTAVES + 1]
     for index, cell in enumerate(cells):
         own[index, 3] = stage_size(moments, cell, pulses[cell])
         read = _read(moments, cell, own[index, 3])
@@ -225,9 +232,9 @@ def fit(sample: Any, surprise: float, rivals: float, fitted: Any, own: Any) -> b
         for part, value in enumerate(read):
             sums[index, part] = value
             pools[octaves[index], part] += value
-    swerling, rest = (1.0, 1.0, 0.0), np.empty(_SUMS_READ)
+            total[part] += value
     # That some cells are steady says nothing of those with another power.
-    every, odds = _as_sums(pools.sum(axis=0)), _GROUP_SURPRISE
+    every, odds = _as_sums(total), _GROUP_SURPRISE
     spread, novelty, _ = _refine_within(swerling, every, odds, odds)
     wander = _refine_between((max(spread, 1.0), novelty, 0.0), every, odds, odds, rivals)[2]
     whole = max(spread, 1.0), novelty, wander
@@ -250,10 +257,10 @@ def fit(sample: Any, surprise: float, rivals: float, fitted: Any, own: Any) -> b
                 between = refined[2] == model[2] and (within or model[2] > refined[0])
                 for part in range(_SUMS_READ):
                     rest[part] += sums[index, part] * (within if part < _WITHIN_SUMS else between)
-            if again or not mixed[octave] or not rest.any():
+            if again or not mixed[octave] or rest[0] == rest[_WITHIN_SUMS] == 0:
                 break
-            if rest[0] == 0:
-                rest[:_WITHIN_SUMS] = pool[:_WITHIN_SUMS]
+            for part in range(_WITHIN_SUMS if rest[0] == 0 else 0):
+                rest[part] = pool[part]
             model = _refine(whole, _as_sums(rest), needed, bar, rivals)
         models[octave, 0], models[octave, 1], models[octave, 2] = model
         departs |= mixed[octave] or model != swerling
@@ -266,7 +273,7 @@ def factors(start: int, stop: int, grid: Any, fitted: Any, dim: int, odds: Any, 
     """Each cell's variance over that under Swerling II; 1 where nothing came back."""
     (moments, pulses, sums, floor, scale), (models, mixed, bars) = grid, fitted
     surprise, rivals = odds
-    octaves = np.empty(_PIECE, np.uint8)
+    octaves = np.empty(_PIECE, np.uint32)
     for first in range(start, stop, _PIECE):
         counts, totals = pulses[first : min(first + _PIECE, stop)], sums[first:]
         for index in range(len(counts)):

@@ -61,12 +61,11 @@ def open_by_area(values: Any, order: Any, width: int, areas: Any, out: Any) -> N
     of `order`: it spares the bounds checks.
     """
     # As a root, 0 marks a cell that has not joined, and 1 stands for every large patch.
-    large, most = np.uint32(1), np.uint32(np.ceil(areas.max()))
+    large, most = np.uint32(1), np.uint32(np.ceil(max(areas)))
     parent = np.empty(len(values), np.uint32)
-    root = np.zeros(len(values), np.uint32)
-    area = np.ones(len(values), np.uint32)
+    root, area = np.zeros(len(values), np.uint32), np.empty(len(values), np.uint32)
     for cell in order:
-        parent[cell] = root[cell] = cell
+        parent[cell], root[cell], area[cell] = cell, cell, 1
         for step in (-1, 1, -width, width):
             top = root[np.uint32(cell + step)]
             if top <= large:

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-#: LLVM splits a value over as many registers as the processor needs.
-LANES = 32
+#: LLVM splits a value over as many registers as it needs. Four sums must fit in them, with room.
+LANES = 32 if binding.get_host_cpu_features().get("avx512f") else 16
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INDICES = ir.VectorType(ir.IntType(32), LANES)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -102,6 +103,9 @@ class Policy(ABC):
     The constructor refuses settings that the policy can't honour, with an `InputError`.
     """
 
+    #: The kernels that it calls, or their modules. They are loaded before the first pulse.
+    kernels: tuple[Any, ...] = ()
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
@@ -146,7 +150,3 @@ class Policy(ABC):
     def notes(self) -> list[str]:
         """What is good to know, such as which schedule stood in for one outside the table."""
         return []
-
-    @classmethod  # noqa: B027
-    def warm_up(cls) -> None:
-        """Compile or load this policy's kernels. Called once, before the first pulse."""

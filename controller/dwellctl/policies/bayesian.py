@@ -7,6 +7,7 @@ from typing import ClassVar
 from dwell_api.errors import InputError
 from dwell_api.model import Description, Floats, Kind, Priors
 from dwellctl.grids import Grid
+from dwellctl.kernels import belief as belief_kernels
 from dwellctl.model.belief import Belief
 from dwellctl.model.losses import DECIBELS
 from dwellctl.model.objective import Model, Objective
@@ -46,6 +47,7 @@ class BayesianPolicy(Policy):
 
     #: Whether the loss shapes its plans. A baseline's are the same under any loss.
     minimises: ClassVar[bool] = True
+    kernels = (belief_kernels,)
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

@@ -6,10 +6,11 @@ import numpy as np
 
 from dwell_api.model import Floats
 from dwellctl.grids import Grid
+from dwellctl.kernels.calibration import weighted_level
 from dwellctl.model.belief import Belief
 from dwellctl.policies.base import Decision
 from dwellctl.policies.olfc import Olfc
-from dwellctl.schedules.sampled_cells import SampledCells, mean_loss, warm_up_sampled_cells
+from dwellctl.schedules.sampled_cells import SampledCells, mean_loss
 from dwellctl.schedules.schedule import Schedule
 
 #: How many cells stand for the grid in a simulation.
@@ -22,9 +23,7 @@ _TRIED_FRACTIONS = np.array([0.04, 0.1, 0.2, 0.32, 0.46, 0.62, 0.8])
 class Rollout(Olfc):
     """Take the fraction that is best from the present state, if later stages follow `olfc`."""
 
-    @classmethod
-    def warm_up(cls) -> None:
-        warm_up_sampled_cells()
+    kernels = (*Olfc.kernels, weighted_level)
 
     def decide(self, stage: int, left: float) -> Decision:
         if self.belief is None or not self.observed or self.schedule.fractions[stage] == 1:

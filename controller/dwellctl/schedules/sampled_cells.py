@@ -152,9 +152,3 @@ def mean_loss(objective: Objective, weights: Floats, precision: Floats, noise: f
     log_loss = np.log(objective.loss.expected(nodes) + 1e-300)
     losses = np.exp(np.interp(np.log(deviation), np.log(nodes), log_loss))
     return float((losses * weights.ravel()).sum())
-
-
-def warm_up_sampled_cells() -> None:
-    """Compile or load the kernel that `SampledCells.cost` calls."""
-    one = np.ones(1, np.float32)
-    weighted_level(one, one, one, 1.0)

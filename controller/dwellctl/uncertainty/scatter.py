@@ -15,7 +15,7 @@ from dwellctl.uncertainty.samples import Sample, noise_floor
 
 #: The cells sampled from each octave of power and band of counts, to glance, to fit and to judge.
 _GLANCED, _SAMPLED, JUDGED = 32, 128, 512
-#: Under this share of lit cells, it is quicker to list them than to sweep the grid.
+#: Under this share of lit cells, they are listed before they are sampled.
 _SPARSE = 0.2
 #: The lit cells sampled in each of the first stages, and in each after them.
 _FIRST_STAGES, _SAMPLED_FIRST, _SAMPLED_LATER = 10, 512, 128
@@ -26,7 +26,7 @@ _TOUCHED_CELLS = 2**20
 _RARITY = 300
 #: A cell's rivals in looking steady are only those as bright, so a target shows it in few pulses.
 _STEADY_RARITY = 150
-_UNKNOWN, _ALL = np.empty(0, np.float32), np.empty(0, np.int64)
+_UNKNOWN = np.empty(0, np.float32)
 
 
 class Fit(NamedTuple):
@@ -78,24 +78,25 @@ class Scatter:
         is_lit = fired > 0
         if not (count := int(np.count_nonzero(is_lit))):
             return None
-        sparse = count < max(_SPARSE * fired.size, _SAMPLED_FIRST)
-        lit = np.flatnonzero(is_lit) if sparse else _ALL
-        deviations = _UNKNOWN if deviations is None else deviations
-        correlations = _UNKNOWN if correlations is None else correlations
-        stage = fired, means, deviations, correlations, self._pulses, self._sums
         size = _SAMPLED_FIRST if self._stages < _FIRST_STAGES else _SAMPLED_LATER
-        picks = (
-            lit[_evenly(size, count)] if sparse else _evenly(size * fired.size // count, fired.size)
-        )
-        picks = picks[is_lit[picks]]
-        sample = Sample(picks, *moments.sample(picks, (*stage, self.floor), self._moments))
+        if count < max(_SPARSE * fired.size, _SAMPLED_FIRST):
+            picks = np.flatnonzero(is_lit)[_evenly(size, count)]
+        else:
+            picks = _evenly(size * fired.size // count, fired.size)
+            picks = picks[is_lit[picks]]
+        grids = fired, means, deviations, self._pulses, self._sums
+        rows = [np.zeros(len(picks)) if each is None else each[picks] for each in grids]
+        sizes = moments.stage_sizes(self._moments, picks, rows[3])
+        sample = Sample(picks, *np.array([*rows, sizes], float))
         if not self._floor_known:
             self.floor, self._floor_known = noise_floor(sample)
         if not self._scale and (peak := float(means.max()) + self.floor) > 1e-37:
             self._scale = 0.7 / peak  # Octaves count from here, so the unit changes nothing.
-        cells, work = (lit.size, 4 * lit.size) if sparse else (fired.size, fired.size)
-        arguments = lit, not self._stages, (*stage, self.floor), self._moments
-        in_bands(moments.add_stage, cells, work, *arguments)
+        scatter = (_UNKNOWN if each is None else each for each in (deviations, correlations))
+        stage = fired, means, *scatter, self._pulses, self._sums, self.floor, self._moments
+        in_bands(
+            moments.add_stage, fired.size, min(4 * count, fired.size), not self._stages, *stage
+        )
         self._stages, self._fits = self._stages + 1, {}
         return sample
 

@@ -11,12 +11,15 @@ from dwell_api.model import Allocation, Description, Floats, Returns
 from dwellctl.engine.checks import ReturnsCheck
 from dwellctl.engine.request import pose_problem
 from dwellctl.engine.rounding import scramble
+from dwellctl.engine.warm import EVERY_STAGE
 from dwellctl.engine.watch.clock import Moment
 from dwellctl.engine.watch.rota import Rota
 from dwellctl.geometry.earth import on_earth, on_places
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Pulses
 from dwellctl.imaging.image import add_stage
+from dwellctl.kernels import clutter
+from dwellctl.kernels.compile import load
 from dwellctl.policies.base import Policy
 from dwellctl.policies.own.loading import rule_of
 from dwellctl.policies.own.state import PolicyState, Rule, StatefulPolicy
@@ -73,6 +76,7 @@ class WatchLoop:
         self._own: Policy | None = None
         if self.policy_name not in _NAMES:
             self._own = self._own_policy(policy, loads)
+        load(*EVERY_STAGE, *(() if self._own is None else (clutter, *self._own.kernels)))
         self.tracker = Tracker(footprint.geometry, self.watching.max_speed_mps, footprint.usable)
         self._site = settings.site or description.site
         self._tracks: Sequence[Track] = ()

@@ -83,7 +83,7 @@ class OwnRadarPolicy(OwnPolicy):
     def __init__(self, problem: Problem, rule: Rule | None, suited: type[Policy]) -> None:
         super().__init__(problem, rule)
         self._suited = suited(problem)
-        self._suited.warm_up()
+        self.kernels = self._suited.kernels
 
     def kind(self, description: Description) -> Kind:
         send = self.problem.settings.send or (

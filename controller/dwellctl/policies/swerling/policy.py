@@ -14,6 +14,7 @@ from dwell_api.model import Mask
 from dwellctl.grids import Echoes, Grid
 from dwellctl.ground.terrain.blocks import target_area
 from dwellctl.imaging.evidence import Evidence, sizes_for, weigh_evidence
+from dwellctl.kernels import belief, correlation
 from dwellctl.kernels import swerling as kernels
 from dwellctl.kernels.threads import in_bands
 from dwellctl.model.losses import DECIBELS
@@ -30,6 +31,14 @@ FLUCTUATION = (1e-3, 4.0)
 
 class OlfcSwerling(Policy):
     """Gives each cell pulses by its brightness, its scatter and its chance of lying on a target."""
+
+    kernels = (
+        kernels,
+        correlation.correlate,
+        belief.active_sums,
+        belief.small_water_level,
+        belief.fill,
+    )
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
