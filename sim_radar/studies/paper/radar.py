@@ -3,10 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.ndimage import uniform_filter
+from scipy.stats import mode
 
 from dwell_api.model import Floats, Mask
 from dwellctl.files.preview import choose_stretch
@@ -16,6 +19,8 @@ from sim_radar.studies.paper.request import Experiment, Request, Row
 from sim_radar.studies.sar import SarStudy
 
 _SIDE = 120
+#: Slices of rows and columns, or the rows and columns of single cells.
+Window = tuple[Any, Any]
 _RUNS = {
     "uniform": ("uniform", 1),
     "ds, 5 stages": ("ds", 5),
@@ -29,7 +34,7 @@ class _Crops:
     """A study whose result is a window of each run's image."""
 
     study: SarStudy
-    window: tuple[slice, slice]
+    window: Window
 
     @property
     def trials_a_job(self) -> int:
@@ -46,14 +51,12 @@ class _Crops:
         )
 
 
-def _crops(
-    request: Request, names: list[str], pulses: float, window: tuple[slice, slice]
-) -> _Crops:
+def _crops(request: Request, names: list[str], pulses: float, window: Window) -> _Crops:
     runs = [Settings(policy=_RUNS[name][0], stages=_RUNS[name][1], pulses=pulses) for name in names]
     return _Crops(replace(request.scene, runs=tuple(runs)), window)
 
 
-def _busiest_window(targets: Mask) -> tuple[slice, slice]:
+def _busiest_window(targets: Mask) -> Window:
     """The square that holds the most target cells, centred on them."""
     counts = uniform_filter(targets.astype(float), _SIDE - 20, mode="constant")
     best = np.argwhere(counts >= counts.max() - 1e-12)
@@ -99,14 +102,28 @@ def _draw_images(rows: Sequence[Row], names: list[str], shape: tuple[int, ...]) 
     return figure
 
 
+def _busiest_line(targets: Mask) -> tuple[Window, int]:
+    """The straight line that crosses the most target cells, and the axis that it runs along."""
+    cells = np.array(np.nonzero(targets))
+
+    def offsets(axis: int, slope: float) -> Any:
+        return cells[1 - axis] - np.round(slope * cells[axis]).astype(int)
+
+    lines = product((1, 0), sorted(np.linspace(-1, 1, 401), key=abs))
+    axis, slope = max(lines, key=lambda line: mode(offsets(*line)).count)
+    offset = mode(offsets(axis, slope)).mode
+    marked = cells[axis, offsets(axis, slope) == offset]
+    along = np.arange(max(marked.min() - 20, 0), min(marked.max() + 21, targets.shape[axis]))
+    across = offset + np.round(slope * along).astype(int)
+    inside = (across >= 0) & (across < targets.shape[1 - axis])
+    places = tuple(along[inside].tolist()), tuple(across[inside].tolist())
+    return (places[axis], places[1 - axis]), axis
+
+
 def profiles(request: Request) -> Experiment:
-    """Figure 8: the mean and deviation along the row or column with the most target cells."""
+    """Figure 8: the mean and deviation along a line of targets."""
     scene, targets = request.scene.scene, request.scene.targets
-    axis = int(targets.sum(axis=1).max() >= targets.sum(axis=0).max())
-    line = int(targets.sum(axis=axis).argmax())
-    marked = np.flatnonzero(targets.take(line, 1 - axis))
-    along = slice(max(marked[0] - 20, 0), min(marked[-1] + 21, targets.shape[axis]))
-    window = (slice(line, line + 1), along) if axis else (along, slice(line, line + 1))
+    window, axis = _busiest_line(targets)
     trials = max(request.trials(100, 20), 2)
 
     def tabulate(results: Mapping[str, Floats]) -> list[Row]:
@@ -115,8 +132,8 @@ def profiles(request: Request) -> Experiment:
         return [
             {
                 "run": name,
-                "row": line if axis else along.start + cell,
-                "column": along.start + cell if axis else line,
+                "row": window[0][cell],
+                "column": window[1][cell],
                 "on_target": int(on_target),
                 "truth": float(truth),
                 "mean": mean[run, cell],
@@ -128,7 +145,8 @@ def profiles(request: Request) -> Experiment:
             )
         ]
 
-    title = f"{'Row' if axis else 'Column'} {line}, from 2 pulses a cell ({trials} trials)"
+    first, *_, last = zip(*window, strict=True)
+    title = f"From cell {first} to {last}, with 2 pulses a cell ({trials} trials)"
     return Experiment(
         studies={"profiles": (_crops(request, [*_RUNS], 2, window), trials)},
         tabulate=tabulate,

@@ -49,6 +49,8 @@ def test_every_figure_is_drawn_with_its_table(tmp_path):
         if (row["panel"], float(row["snr_db"])) == ("MSE, p0 = 0.1", 15)
     }
     assert gains["ds, 2 stages"] < gains["olfc-mse, 2 stages"] < gains["oracle"]
+    crossed = [row["on_target"] for row in tables["profiles"] if row["run"] == "uniform"]
+    assert "".join(crossed).count("01") >= 2
 
 
 @pytest.mark.slow
