@@ -14,7 +14,7 @@ from dwellctl.detectors.detection import Detection
 from dwellctl.report import write_comparison
 from dwellctl.results.result import Result
 from dwellctl.settings import Settings
-from sim_radar.demo.pipeline import FIGURE, REPORT, Demo, Figures, Outcome
+from sim_radar.demo.pipeline import FIGURE, REPORT, Demo, Figures, Outcome, in_columns
 from sim_radar.demo.search.figure import LISTED_COLOUR, TRUE_COLOUR
 from sim_radar.scenes.search import load_scenario, read_scenario
 from sim_radar.scenes.search.scene import noise_power
@@ -58,7 +58,7 @@ class DopplerDemo(Demo):
         run_files = {name: outcomes[name].run_file for name in self.runs}
         write_comparison(run_files, scratch / REPORT, title=self.heading, columns=columns)
         figures = {"pulses": self._settings.pulses, "seed": self._settings.seed, "runs": table}
-        text = "\n".join("{:<16}{:>15}{:>19}{:>30}".format(*row) for row in rows)
+        text = in_columns([[str(cell) for cell in row] for row in rows])
         return figures | {"targets": len(self._truth)}, text
 
     def _score(self, name: str, detections: Sequence[Detection]) -> Figures:

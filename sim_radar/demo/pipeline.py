@@ -11,7 +11,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from dwell_api.errors import DwellError
-from dwellctl.cli.progress import Progress, say
+from dwellctl.cli.progress import progress_bar, say
 from dwellctl.files.write import write_json, write_npy
 from dwellctl.results.result import Result
 from dwellctl.runs.summary import RunState
@@ -70,31 +70,45 @@ def run_demo(demo: Demo, out: Path) -> tuple[Figures, str]:
         for file, grid in demo.truth.items():
             (scratch / file).parent.mkdir(exist_ok=True)
             write_npy(scratch / file, grid)
-        figures, text = demo.present(_run_all(demo, scratch), scratch)
+        outcomes = _run_all(demo, scratch)
+        figures, text = demo.present(outcomes, scratch)
         figures |= {"figure": str(out / FIGURE), "report": str(out / REPORT)}
         write_json(scratch / FIGURES, figures)
         publish(scratch, out, files)
-    return figures, f"{text}\n\nfigure: {figures['figure']}\nreport: {figures['report']}"
+    if warned := [name for name, each in outcomes.items() if each.result.summary.warnings]:
+        text += f"\nThe report has warnings for {', '.join(warned)}."
+    places = f"The picture:  {figures['figure']}\nStep by step: {figures['report']}"
+    return figures, f"{text}\n\n{places}"
+
+
+def in_columns(rows: Sequence[Sequence[str]]) -> str:
+    """A table whose first column is set to the left, and the others to the right."""
+    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+    form = f"{{:<{first}}}" + "".join(f"{{:>{width + 3}}}" for width in others)
+    return "\n".join(form.format(*row) for row in rows)
 
 
 def _run_all(demo: Demo, scratch: Path) -> dict[str, Outcome]:
     """Only the radar's process is given the scene."""
     outcomes: dict[str, Outcome] = {}
     for flags, names in demo.radars(scratch):
-        with start_simulator(*flags) as radar:
-            say(f"radar listening on {radar.address}")
-            serving = ("--sensor", f"radar={radar.address}", "--data", scratch / "data")
-            with start_controller(*serving) as controller, Client(controller.address) as client:
-                say(f"controller listening on {controller.address}")
-                outcomes |= {name: _run(client, demo.runs[name], scratch / name) for name in names}
+        with (
+            progress_bar(len(demo.runs), "runs", "scanning", len(outcomes)) as bar,
+            start_simulator(*flags) as radar,
+            start_controller(
+                "--sensor", f"radar={radar.address}", "--data", scratch / "data"
+            ) as at,
+            Client(at.address) as client,
+        ):
+            for name in names:
+                outcomes[name] = _run(client, demo.runs[name], scratch / name)
+                bar.update(1)
     return outcomes
 
 
 def _run(client: Client, settings: Settings, folder: Path) -> Outcome:
     run_id = client.start("radar", settings, run_id=f"demo-{folder.name}").run_id
-    with Progress() as progress:
-        for summary in client.watch(run_id):
-            progress(summary)
+    *_, summary = client.watch(run_id)
     if summary.state is not RunState.COMPLETED:
         raise DwellError(f"the run '{summary.name}' is {summary.state}: {summary.message}")
     folder.mkdir()

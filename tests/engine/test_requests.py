@@ -93,7 +93,9 @@ def test_the_advice_on_unlit_cells_is_never_what_was_already_done(floor):
     forbidden = np.arange(COLUMNS) * np.ones((ROWS, 1)) < COLUMNS / 2
     description = radar(SCENE, limits=Limits(forbidden=forbidden))
     loop, _ = run(SCENE, description, min_pulses=floor, pulses=1.5)
-    (warning,) = (line for line in loop.warnings() if "no pulse" in line)
+    (warning,) = (
+        line for line in (loop.warnings() if floor else loop.notes()) if "no pulse" in line
+    )
     assert ("--min-pulses" in warning, "forbids" in warning) == (not floor, bool(floor))
 
 

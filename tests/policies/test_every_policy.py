@@ -9,12 +9,14 @@ from dwell_api.model import Limits
 from dwell_api.rules import count_pulses
 from dwellctl.engine.loop import Loop
 from dwellctl.geometry.footprint import Footprint
+from dwellctl.kernels.compile import Kernel
 from dwellctl.policies.bayesian import BayesianPolicy
 from dwellctl.policies.registry import POLICIES, find_policy
 from dwellctl.settings import Settings
 from tests.engine.bench import field, fire, radar, run
 
 SCENE, TARGETS = field()
+COMPILED = Kernel.compiled
 WAYS = [
     pytest.param({"policy": name, "send": send, "stages": 3}, id=f"{name}-{send}")
     for name in POLICIES
@@ -32,6 +34,19 @@ def test_the_budget_is_spent_exactly_and_mostly_on_targets(way):
         assert np.ptp(loop.pulses()) == 1
     else:
         assert loop.pulses()[TARGETS].mean() > 1.3 * 2.37
+
+
+@pytest.mark.parametrize("beam", [(1, 1), (len(SCENE), 1)])
+@pytest.mark.parametrize("until_error", [None, 0.01])
+def test_no_kernel_is_first_called_while_the_radar_waits(way, beam, until_error, monkeypatch):
+    ready = set()
+    spy = property(lambda kernel: ready.add(kernel.name) or COMPILED.__get__(kernel))
+    monkeypatch.setattr(Kernel, "compiled", spy)
+    loop = Loop(radar(SCENE, limits=Limits(beam=beam)), Settings(until_error=until_error, **way))
+    loaded = set(ready)
+    while not loop.done:
+        loop.tell(fire(loop, SCENE)[1])
+    assert ready == loaded
 
 
 def test_the_seed_alone_decides_the_result(way):

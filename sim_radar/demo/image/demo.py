@@ -1,7 +1,6 @@
 """The imaging demo's runs, and their scores."""
 
 import math
-import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +16,16 @@ from dwellctl.report.truth import Truth, UniformBaseline
 from dwellctl.report.wording import decibels, percent, unobserved
 from dwellctl.settings import Settings
 from sim_radar.demo.image.figure import Panel, draw_figure
-from sim_radar.demo.pipeline import FIGURE, REPORT, SCENE, TARGETS, Demo, Figures, Outcome
+from sim_radar.demo.pipeline import (
+    FIGURE,
+    REPORT,
+    SCENE,
+    TARGETS,
+    Demo,
+    Figures,
+    Outcome,
+    in_columns,
+)
 from sim_radar.studies.budgets import EVEN_DESPECKLED
 from sim_radar.studies.sar import SarStudy
 
@@ -36,6 +44,20 @@ DESPECKLED = {"uniform": EVEN_DESPECKLED, "olfc-swerling-5": "olfc-swerling, des
 #: The labels of the images in the figure, and the runs whose stages it shows.
 SHOWN = ("uniform", EVEN_DESPECKLED, "olfc-swerling, 5 stages", "olfc-swerling, despeckled")
 STAGED = ("olfc-5", "olfc-swerling-5")
+#: The rows of the terminal's table, in plain words.
+ROWS = (
+    "even pulses (uniform)",
+    "  despeckled afterwards",
+    "halving the field (ds)",
+    "the paper's method (olfc), 2 stages",
+    "the paper's method (olfc)",
+    "by brightness (olfc-swerling)",
+    "  despeckled afterwards",
+    "the limit, if the scene were known",
+)
+NOTE = """Gain is the fall in squared error from that expected of even pulses, in one run
+of the same budget. The policies learn where the targets are in 5 stages, and
+move pulses there. Cells left unlit are filled from their neighbours."""
 
 
 class ImageDemo(Demo):
@@ -89,8 +111,8 @@ class ImageDemo(Demo):
             "runs": [row for row in table if row["label"] not in DESPECKLED.values()],
             "despeckled": [row for row in table if row["label"] in DESPECKLED.values()],
         }
-        note = textwrap.fill(f"{truth.note} One run each.", 77)
-        return figures, f"{_in_columns(table)}\n\n{note}"
+        guess = "\nNo target mask was given, so the brightest patches stand in for the targets."
+        return figures, f"{_in_words(table)}\n\n{NOTE}{guess * truth.guessed}"
 
     def _oracle(self, even: UniformBaseline) -> tuple[Score, float]:
         """The oracle's score, and the share of cells that it leaves unobserved.
@@ -118,12 +140,10 @@ def _row(label: str, policy: str, stages: int, score: Score, missed: float) -> F
     }
 
 
-def _in_columns(table: list[Figures]) -> str:
-    rows = [("", "gain on targets", "change on background", "unobserved")]
-    for run in table:
-        gain, cost = (
-            "n/a" if math.isnan(run[key]) else decibels(run[key])
-            for key in ("gain_db", "background_db")
-        )
-        rows.append((run["label"], gain, cost, percent(run["unobserved_fraction"])))
-    return "\n".join("{:<26}{:>17}{:>23}{:>13}".format(*row) for row in rows)
+def _in_words(table: list[Figures]) -> str:
+    rows = [("", "gain on targets", "on background", "unlit")]
+    for words, run in zip(ROWS, table, strict=True):
+        gains = (run["gain_db"], run["background_db"])
+        gain, cost = ("n/a" if math.isnan(each) else decibels(each) for each in gains)
+        rows.append((words, gain, cost, percent(run["unobserved_fraction"])))
+    return in_columns(rows)

@@ -10,7 +10,16 @@ from dwellctl.cli.progress import say
 from dwellctl.report import write_comparison
 from dwellctl.results.result import Result
 from dwellctl.settings import Settings
-from sim_radar.demo.pipeline import FIGURE, REPORT, SCENE, TARGETS, Demo, Figures, Outcome
+from sim_radar.demo.pipeline import (
+    FIGURE,
+    REPORT,
+    SCENE,
+    TARGETS,
+    Demo,
+    Figures,
+    Outcome,
+    in_columns,
+)
 from sim_radar.demo.search.figure import draw_figure
 from sim_radar.scenes.search import load_scenario, read_scenario
 from sim_radar.scenes.search.scenario import TargetKeys
@@ -19,16 +28,23 @@ from sim_radar.studies.trials import TrialRunner
 
 #: Each policy, whose name is also its run's, with its stages.
 RUNS = {"uniform": 1, "alert-confirm": 2, "olfc-search": 5}
+WORDS = ("even pulses (uniform)", "look, then confirm (alert-confirm)", "adaptive (olfc-search)")
+SCENARIO = "small-boats"
+CHOSEN = """This scene was chosen to show the difference: its targets are few, and most are
+faint. On strong ones all three list alike: try --search coastal.
+"""
 #: The study puts one target of each of these SNRs in the scenario, in so many cells in all.
 STUDY_SNRS_DB, _STUDY_CELLS = (0, 2, 4, 6, 8, 10, 15, 25), 2_000_000
+_QUOTED_DB = 4
 
 
 class SearchDemo(Demo):
-    """Compares the policies on the scenario at `source`, or else the built-in one."""
+    """Compares the policies on the scenario at `source`, or else on `SCENARIO`."""
 
     def __init__(self, source: str | None, settings: Settings) -> None:
-        self._source, self._settings = source, settings
-        self._scenario, self._scene = read_scenario(source), load_scenario(source, settings.seed)
+        self._source, self._settings = source or SCENARIO, settings
+        self._scenario = read_scenario(self._source)
+        self._scene = load_scenario(self._source, settings.seed)
         self._scene.radar_arguments()  # This refuses a scenario that can't be scored.
         scan, targets = self._scenario.scan, np.zeros(self._scene.values.shape, bool)
         for target in self._scene.targets:
@@ -44,7 +60,7 @@ class SearchDemo(Demo):
         }
 
     def radar_arguments(self, scratch: Path) -> Sequence[object]:
-        return f"--search={self._source or ''}", "--seed", self._settings.seed
+        return f"--search={self._source}", "--seed", self._settings.seed
 
     def present(self, outcomes: Mapping[str, Outcome], scratch: Path) -> tuple[Figures, str]:
         scene, scans = self._scene, {name: each.result for name, each in outcomes.items()}
@@ -52,10 +68,9 @@ class SearchDemo(Demo):
         say(f"scanning {trials} more scenes with each policy, for detection against SNR")
         curves = self._study(trials)
         table = [self._row(name, scans[name], curves[name]) for name in RUNS]
-        say("drawing the figure and the report")
         draw_figure(scene, scans, curves, self.heading, trials, scratch / FIGURE)
         run_files = {name: each.run_file for name, each in outcomes.items()}
-        head, *rows = cells = _cells(table, len(scene.targets))
+        head, *rows = _cells(table, len(scene.targets))
         columns = {head[at]: {row[0]: row[at] for row in rows} for at in range(1, len(head))}
         write_comparison(run_files, scratch / REPORT, title=self.heading, columns=columns)
         figures = {
@@ -67,9 +82,13 @@ class SearchDemo(Demo):
             "study_scans": trials,
             "runs": table,
         }
-        note = "One scan each. 'sim-radar study search' measures them over many."
-        lines = ("{:<16}{:>15}{:>19}{:>27}".format(*row) for row in cells)
-        return figures, "\n".join([*lines, "", note])
+        text = in_columns(
+            [head, *((words, *row[1:]) for words, row in zip(WORDS, rows, strict=True))]
+        )
+        at = STUDY_SNRS_DB.index(_QUOTED_DB)
+        shares = ", ".join(f"{each.listed[at]:.0%}" for each in curves.values())
+        note = f"One scan has luck in it. In {trials} more, they list {shares} at {_QUOTED_DB} dB."
+        return figures, f"{text}\n\n{CHOSEN * (self._source == SCENARIO)}{note}"
 
     def _study(self, trials: int) -> dict[str, SearchResult]:
         targets = tuple(TargetKeys(snr_db=snr) for snr in STUDY_SNRS_DB)
@@ -100,7 +119,7 @@ class SearchDemo(Demo):
 
 
 def _cells(table: list[Figures], targets: int) -> list[tuple[str, str, str, str]]:
-    rows = [("", "targets listed", "false detections", "RMS error of their power")]
+    rows = [("", "targets listed", "false ones", "power error")]
     for run in table:
         error = "n/a" if run["error_db"] is None else f"{run['error_db']:.2f} dB"
         rows.append((run["policy"], f"{run['listed']} of {targets}", str(run["false"]), error))

@@ -10,7 +10,16 @@ from dwell_api.model import MAX_AXIS_VALUES
 from dwellctl.cli.config import plain_keys, read_toml, unknown_key
 
 #: The scenarios that ship with the simulator. The first is the default.
-BUILT_IN = ("coastal", "benchmark", "falling-clutter", "noise", "estuary", "movers", "traffic")
+BUILT_IN = (
+    "coastal",
+    "small-boats",
+    "benchmark",
+    "falling-clutter",
+    "noise",
+    "estuary",
+    "movers",
+    "traffic",
+)
 FLUCTUATIONS = ("steady", "swerling1", "swerling2", "swerling3", "swerling4")
 _MOST_CELLS = 2**24
 

@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -22,7 +23,7 @@ SCRIPT = Path(__file__).parents[3] / "scripts" / "sar_tank_demo.py"
 
 @pytest.fixture
 def start(tmp_path):
-    """Starts the demo in tmp_path, as a terminal would, and waits until both its servers listen."""
+    """Starts the demo in tmp_path, as a terminal would, and waits until a run has begun."""
     (tmp_path / "scratch").mkdir()
     started = []
 
@@ -39,7 +40,9 @@ def start(tmp_path):
             preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
         started.append(demo)
-        read_until(demo, "controller listening on 127.0.0.1:")
+        while not list((tmp_path / "scratch").glob("*/data/**/*.sqlite")):
+            assert demo.poll() is None, demo.stderr.read()
+            time.sleep(0.01)
         children = psutil.Process(demo.pid).children(recursive=True)
         assert sum("serve" in child.cmdline() for child in children) == 2
         return demo, children
@@ -48,15 +51,6 @@ def start(tmp_path):
     for demo in started:
         with demo:
             demo.kill()
-
-
-def read_until(demo, opening):
-    lines = []
-    for line in demo.stderr:
-        if line.startswith(opening):
-            return
-        lines.append(line)
-    pytest.fail("".join(lines))
 
 
 def finish(demo, children):
@@ -81,7 +75,7 @@ def test_the_built_in_demo_measures_and_draws_every_policy(start, tmp_path):
     adaptive = [gains["olfc", 2], gains["olfc", 5], gains["olfc-swerling", 5]]
     assert abs(gains["uniform", 1]) < 0.6
     assert 1 < gains["ds", 5] < 10 < min(adaptive) <= max(adaptive) < gains["oracle", 1]
-    assert sum(line.startswith("stage ") for line in errors.splitlines()) == 1 + 5 + 2 + 5 + 5
+    assert "warning" not in errors
 
     even, ours = figures["despeckled"]
     assert 3 < even["gain_db"] < gains["olfc-swerling", 5] < ours["gain_db"] + 0.1
@@ -120,8 +114,9 @@ def test_the_script_takes_a_scene_alone_and_replaces_only_its_own_files(start, t
     demo, children = start("--scene", "$odd_name$.npy", "--out", "out", program=[SCRIPT])
     output, errors = finish(demo, children)
     assert demo.returncode == 0, errors
-    row = next(line for line in output.splitlines() if line.startswith("OLFC, 5 stages"))
-    assert float(row.split()[3]) > 8
+    row = next(line for line in output.splitlines() if "(olfc)  " in line)
+    assert float(row.split()[4]) > 8
+    assert len((errors + output).splitlines()) <= 25
     assert "No target mask" in " ".join(output.split())
     assert len(page_data(out / "report.html")["runs"]) == 5
     assert (out / "notes.txt").read_text() == "mine"
@@ -131,8 +126,6 @@ def test_the_script_takes_a_scene_alone_and_replaces_only_its_own_files(start, t
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_no_process_outlives_the_demo(start, tmp_path, ending):
     demo, children = start()
-    if ending == signal.SIGINT:
-        read_until(demo, "stage 1/")
     os.killpg(demo.pid, ending)
     finish(demo, children)
     assert demo.returncode == (-ending if ending == signal.SIGKILL else 130)
