@@ -209,6 +209,22 @@ def test_a_full_disk_ends_the_watch_and_nothing_is_lost(tmp_path):
     assert (summary.watch.frames, summary.watch.frames_lost, len(harbour.fired)) == (40, 0, 40)
 
 
+def test_a_watch_that_stopped_with_two_frames_untracked_resumes(tmp_path):
+    def out_of_memory(*_):
+        raise MemoryError
+
+    harbour, path = Harbour(), tmp_path / "run.sqlite"
+    with dwellctl.track(harbour, SETTINGS, 8, run_file=path) as watch:
+        next(watch)
+        eventually(lambda: watch.summary.frames == 2)
+        watch._session.loop.tracker.update = out_of_memory
+        with pytest.raises(DwellError, match="out of memory"):
+            list(watch)
+    assert (watch.summary.frames, len(harbour.fired)) == (2, 4)
+    rest, _ = watch_all(harbour, None, run_file=path, resume=True)
+    assert [frame.index for frame in rest] == list(range(2, 8)) and len(harbour.fired) == 8
+
+
 def test_returns_in_decibels_are_warned_of():
     harbour = Harbour()
     harbour.after = lambda returns: replace(returns, means=60 + 10 * np.log10(returns.means))

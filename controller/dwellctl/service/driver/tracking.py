@@ -84,8 +84,9 @@ class Watch(Iterator[Frame]):
         raise stopped_short(self._session, self._address) from self._driver.cause
 
     def _wait_for_reader(self, summary: Summary) -> None:
+        """Not while it is queued: the frames that a resume owes its reader come after that."""
         session = self._session
-        while summary.state.active and session.stage > self._may_fire:
+        while summary.state is RunState.RUNNING and session.stage > self._may_fire:
             if session.done or self._driver.stopping:
                 return
             self._asked.wait(WAKE_S)
