@@ -16,6 +16,7 @@ import dwellctl
 from dwell_api import Description, DwellError, InputError, Site
 from dwellctl import Settings
 from dwellctl.cli.main import main
+from dwellctl.engine.watch.clock import Clock
 from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.watch_file import latest_echoes, stored_frames
 from tests.dwell_api.coherent import AZIMUTH, ELEVATION, RANGE, Coherent
@@ -114,6 +115,18 @@ def test_a_lost_frame_and_a_clock_that_starts_again_are_coasted_through():
     assert len(frames[-1].tracks) == 2
     assert all(0 < b.utc_s - a.utc_s <= FRAME_S + 1e-5 for a, b in pairwise(frames))
     assert summary.pulses_lost == 4 * BEAMS and "1 frame were lost" in summary.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "reads",
+    [int, lambda s: min(s, 20), lambda s: s + 1.8e9 * (s > 20), lambda s: s % 30],
+    ids=["whole seconds", "stops", "is set", "wraps"],
+)
+def test_utc_keeps_up_with_real_time_whatever_the_sensors_clock_does(reads):
+    clock, times = Clock(), np.cumsum(np.where(np.arange(400) == 200, 5, 0.3))
+    clock._now = iter(1e9 + times).__next__
+    utc = np.array([clock.stamp(reads(each)).utc_s for each in times])
+    assert utc - 1e9 == pytest.approx(times, abs=1) and np.all(np.diff(utc) > 0)
 
 
 def test_a_sensor_that_keeps_failing_stops_the_watch(tmp_path):
