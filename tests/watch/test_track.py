@@ -238,6 +238,13 @@ def test_a_watch_that_stopped_with_two_frames_untracked_resumes(tmp_path):
     assert [frame.index for frame in rest] == list(range(2, 8)) and len(harbour.fired) == 8
 
 
+def test_a_watch_that_fires_nothing_says_so():
+    harbour = Harbour()
+    harbour.after = lambda returns: replace(returns, pulses=np.zeros(returns.means.shape, int))
+    _, summary = watch_all(harbour, 4)
+    assert "No pulses" in summary.warnings[0] and summary.watch.firing_share is None
+
+
 def test_returns_in_decibels_are_warned_of():
     harbour = Harbour()
     harbour.after = lambda returns: replace(returns, means=60 + 10 * np.log10(returns.means))

@@ -40,6 +40,7 @@ _MOST_FAILURES = 3
 _CHECKPOINT_FRAMES = 16
 #: Tracking holds Python's lock, so it waits for the next frame's orders to have left.
 _SENDING_S = 0.003
+_DARK = "No pulses are being fired, so the tracks only coast: check the sensor and the policy."
 CAPPED = "the sensor's cap on a run's pulses is reached"
 
 
@@ -66,7 +67,7 @@ class WatchSession(BaseSession):
         self._plans: deque[Allocation] = deque()
         self._work: Future[None] | None = None
         self._overfired: Returns | None = None
-        self._failures, self._ended_at = 0, 0.0
+        self._failures, self._dark, self._ended_at = 0, 0, 0.0
 
     @classmethod
     def create(
@@ -272,7 +273,8 @@ class WatchSession(BaseSession):
         frame = loop.observe(allocation, None if lost else stored, moment)
         fired = loop.fired(allocation, stored).ravel()
         pulses = int(fired.sum(dtype=np.int64))
-        firing_s = min(took_s, stage_seconds(self.description, allocation) or took_s) * (not lost)
+        firing_s = min(took_s, stage_seconds(self.description, allocation) or took_s)
+        firing_s *= (not lost) * pulses / max(allocation.total, 1)
         summary = WatchSummary(
             frames=allocation.stage,
             frames_lost=before.frames_lost + lost,
@@ -282,7 +284,9 @@ class WatchSession(BaseSession):
             firing_s=before.firing_s + firing_s,
             idle_s=before.idle_s + max(cycle_s - firing_s, 0),
         )
-        warnings = (*_on_losses(summary), *loop.warnings())
+        self._dark = (self._dark + 1) * (not pulses)
+        dark = self._dark >= _MOST_FAILURES
+        warnings = (*_on_losses(summary), *[_DARK] * dark, *loop.warnings())
         totals = replace(totals, summary=summary, warnings=warnings)
         if self.description.limits.cell_pulses_per_run:
             exposure = fired + np.array(totals.exposure or 0, np.int64)
