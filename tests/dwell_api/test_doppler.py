@@ -126,7 +126,8 @@ def test_a_served_controller_runs_it_by_name_and_dialled_in(start_controller):
     with sensor.start() as server:
         controller = start_controller("--sensor", f"mast={server.address}")
         with Client(controller.address, timeout_s=60) as client:
-            result = client.result(client.wait(client.start("mast", Settings()).run_id).run_id)
+            settings = Settings(prior_map=np.full((BINS, 6, 3), 1e-3))  # It has no velocities.
+            result = client.result(client.wait(client.start("mast", settings).run_id).run_id)
     assert result.image.shape == (BINS, 32, 6, 3)
     for (target,) in (result.detections, sensor.dial_in(controller.address).detections()):
         assert (target.velocity_mps, target.elevation_deg) == pytest.approx((13.3, 1), abs=0.25)

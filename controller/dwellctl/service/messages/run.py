@@ -32,7 +32,8 @@ _OPTIONAL = ("unobserved_fraction", "errors_trusted", "pulse_rate_hz", "seconds"
 def settings_reader(message: pb.Settings, shape: tuple[int, ...]) -> ArrayReader:
     """A reader of the arrays that follow a run's settings, for a grid of this shape."""
     template = Expected("real", max_cells=min(math.prod(shape), wire.MAX_TEMPLATE_CELLS))
-    return ArrayReader(message.arrays, {"template": template, "prior_map": Expected("real", shape)})
+    prior_map = Expected("real", max_cells=math.prod(shape))  # It may leave velocity out.
+    return ArrayReader(message.arrays, {"template": template, "prior_map": prior_map})
 
 
 def decode_settings(message: pb.Settings, arrays: Mapping[str, Array]) -> Settings:
