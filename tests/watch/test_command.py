@@ -6,9 +6,11 @@ import signal
 import socket
 import subprocess
 import sys
+from itertools import islice
 
 import pytest
 
+import dwellctl
 from dwellctl.cli.main import main
 from tests.watch.harbour import Harbour, eventually
 from tests.watch.test_track import stored
@@ -36,6 +38,21 @@ def test_the_command_writes_the_tracks_and_feeds_them(tmp_path, capsys):
     assert len(json.loads((tmp_path / "tracks.geojson").read_text())["features"]) == 2
     assert main(["replay", str(tmp_path), "--out", str(again := tmp_path / "again")]) == 0
     assert rows(again) == rows(tmp_path) and (again / "report.html").exists()
+
+
+def test_a_watch_has_one_driver_and_its_table_only_its_own_rows(tmp_path, capsys):
+    own, other = str(tmp_path / "own"), tmp_path / "other"
+    with Harbour().start() as server:
+        where = ["--sensor", server.address, "--out", str(other)]
+        assert main(["track", *where, "--frames", "8", "--site", "10,10"]) == 0
+        with dwellctl.track(server.address, frames=12, run_file=f"{own}/run.sqlite") as watch:
+            list(islice(watch, 9))
+            for words in (["resume", own, *where, "--overwrite"], ["replay", own, "--out", own]):
+                assert main(words) == 1 and "another controller" in capsys.readouterr().err
+        assert main(["resume", own, *where, "--overwrite"]) == 0
+        assert {row["latitude_deg"] for row in rows(other)} == {""}
+        assert main(["run", *where[:3], f"{own}.2", "--follow", own]) == 1
+    assert "is a watch" in capsys.readouterr().err
 
 
 @pytest.mark.slow

@@ -14,8 +14,6 @@ from dwellctl.cli.track_board import TrackBoard
 from dwellctl.links.link import SensorClient
 from dwellctl.results.asterix import AsterixFeed
 from dwellctl.results.folder import OutFolder, write_results
-from dwellctl.results.tracks import TRACKS_CSV, TrackTable
-from dwellctl.runs.watch_file import stored_frames
 from dwellctl.runs.watch_session import WatchSession
 from dwellctl.service.driver.run_driver import UNCONFIRMED, RunDriver
 from dwellctl.tracking.frame import Frame
@@ -33,11 +31,7 @@ def drive_watch(
         board = stack.enter_context(TrackBoard())
         feed = open_feed(args.asterix, stack)
         session = stack.enter_context(open_session())
-        folder.clear(keep=TRACKS_CSV)
-        stored = session.summary().frames
-        table = stack.enter_context(closing(TrackTable(folder.path / TRACKS_CSV, stored)))
-        for frame in stored_frames(session.file, table.next_frame):
-            table.add(frame)
+        table = stack.enter_context(closing(folder.open_tracks(session.file)))
 
         def give_out(frame: Frame) -> None:
             if feed is not None:

@@ -1,7 +1,7 @@
 """The --out folder: whose it is, and what goes in it."""
 
 import os
-from contextlib import closing, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from dwell_api.errors import DwellError, InputError
@@ -11,6 +11,8 @@ from dwellctl.geometry.earth import can_place
 from dwellctl.results.geojson import write_tracks
 from dwellctl.results.outputs import OUTPUTS, write_outputs
 from dwellctl.results.tracks import TRACKS_CSV, TRACKS_GEOJSON, TrackTable
+from dwellctl.runs.file.disk import writing_errors
+from dwellctl.runs.file.lock import DriverLock
 from dwellctl.runs.file.run_file import RUN_FILE, RunFile
 from dwellctl.runs.replay import Difference, Replay
 from dwellctl.runs.result import replayed
@@ -80,11 +82,28 @@ class OutFolder:
                 )
 
     def take_run_file(self, file: RunFile) -> None:
-        """Put a copy of a run file in the folder, unless it is the folder's own."""
+        """Put a copy of a run file in the folder, unless it is the folder's own.
+
+        Another run's results go with its file.
+        """
         if not (self.run_file.exists() and self.run_file.samefile(file.path)):
             self.check(file.run_id)
             self.check_not_ahead(file)
+            same = self.holds(file.run_id)
             file.copy_to(self.run_file)
+            if not same:
+                self.clear()
+
+    def open_tracks(self, file: RunFile) -> TrackTable:
+        """Clear a watch's other results, and bring its table up to date: a reader may follow it."""
+        self.clear(keep=TRACKS_CSV)
+        with ExitStack() as undo:
+            table = TrackTable(self.path / TRACKS_CSV, file.summary().frames)
+            undo.callback(table.close)
+            for frame in stored_frames(file, table.next_frame):
+                table.add(frame)
+            undo.pop_all()
+        return table
 
     def write_maps(self, loop: Loop) -> None:
         """Write all that comes from the loop."""
@@ -114,13 +133,9 @@ class OutFolder:
 
     def _rebuild_watch(self, file: RunFile, summary: Summary) -> None:
         file.check()
-        # A table that a reader may be following is added to, and never replaced.
-        kept = summary.frames if self.holds(file.run_id) else 0
         self.take_run_file(file)
-        self.clear(keep=TRACKS_CSV)
-        with closing(TrackTable(self.path / TRACKS_CSV, kept)) as table:
-            for frame in stored_frames(file, table.next_frame):
-                table.add(frame)
+        with writing_errors(self.path), DriverLock(self.run_file):  # The table has one writer.
+            self.open_tracks(file).close()
         if can_place(file.description(), file.settings().site):
             write_tracks(self.path / TRACKS_GEOJSON, stored_frames(file))
         self.write_report(summary)

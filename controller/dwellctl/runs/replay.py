@@ -119,7 +119,8 @@ def settings_to_follow(file: RunFile, description: Description) -> Settings:
     """The settings of a run that sends this file's finished stages again, to this sensor."""
     summary, then = file.summary(), file.description()
     if not summary.stages:
-        raise InputError(f"{file.path} has no finished stage to follow: give another run file")
+        cause = "is a watch, with no stages" if summary.watch else "has no finished stage"
+        raise InputError(f"{file.path} {cause} to follow: give another run file")
     before, now = ((each.shape, each.limits.beam, each.radar) for each in (then, description))
     if before != now:
         raise InputError(

@@ -76,6 +76,8 @@ def _resume_here(args: argparse.Namespace) -> int:
         folder.check_not_ahead(file)
         check_resumes_on(sensor, file, args.policy)
         if summary.watch:  # Its folder is read while it goes on, so that copy is the one to drive.
+            if summary.state.active:
+                raise InputError(f"another controller is driving {path}: stop it first")
             folder.take_run_file(file)
     if summary.watch:
         carry_on = partial(WatchSession.resume, folder.run_file, args.policy)

@@ -2,6 +2,7 @@
 
 import argparse
 from dataclasses import replace
+from functools import partial
 
 from dwell_api.errors import InputError, UsageError
 from dwell_api.transport import add_tls_arguments
@@ -58,7 +59,6 @@ def run(args: argparse.Namespace) -> int:
     from dwellctl.cli.drive_watch import drive_watch
     from dwellctl.results.folder import OutFolder
     from dwellctl.runs.memory import keep_one_heap
-    from dwellctl.runs.watch_session import WatchSession
     from dwellctl.service.driver.tracking import new_watch
 
     try:
@@ -74,10 +74,7 @@ def run(args: argparse.Namespace) -> int:
         return start_there(settings, args)
     keep_one_heap()
     sensor = sensor_from(args, args.sensor)
-
-    def create() -> WatchSession:
-        session = new_watch(folder.run_file, sensor, settings, replace_file=folder.may_replace())
-        folder.clear()
-        return session
-
+    create = partial(
+        new_watch, folder.run_file, sensor, settings, replace_file=folder.may_replace()
+    )
     return drive_watch(create, sensor, folder, args)
