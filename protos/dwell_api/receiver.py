@@ -93,7 +93,7 @@ class PulseWatch:
             steps = (powers[len(powers) // 2] - powers[0]) / mean
             variance = float(steps @ steps) / (2 * steps.size * powers.size)
             calls.append((mean, mean * max(math.sqrt(variance), 2e-5)))
-        if (peak := max(listed)) > _NEAR_TOP * self._top and not self._clips:
+        if (peak := max(listed)) > _NEAR_TOP * self._top and not (self._clips or self._fault):
             self._top = max(self._top, peak)
             self._brightest.append(
                 samples.flat[np.flatnonzero(powers > _NEAR_TOP * self._top)[:_BRIGHTEST]]
@@ -152,10 +152,12 @@ class PulseWatch:
         samples = np.concatenate([train.ravel() for train in trains])
         steps = np.concatenate([(train[1:] - train[:-1]).ravel() for train in trains])
         # Where nothing varies, as in a mock with no noise, ties and constants say nothing.
-        if steps.size:
+        # Nor do those of coherent clutter that clips, which stays on the rail.
+        sizes = np.abs(np.concatenate([train[1:].real for train in trains], axis=None))
+        if (free := (sizes < 0.99 * sizes.max(initial=0)) | (not self._coherent)).any():
             pairs = [np.isclose(each[1:], each[:-1], 1e-6, 0) for each in map(power_of, trains)]
-            alone = np.mean(steps.real == 0)
-            self._ties = float(max(np.concatenate(pairs, axis=None).mean(), alone))
+            alone = np.mean(steps.real[free] == 0)
+            self._ties = float(max(np.concatenate(pairs, axis=None)[free].mean(), alone))
         self._usual = float(np.median(powers := power_of(samples)))
         if _is_wrapped(powers):
             return _WRAPPED
@@ -177,8 +179,9 @@ class PulseWatch:
         if not self._brightest:
             return ""
         samples = np.concatenate(self._brightest)
-        samples = samples[power_of(samples) > _NEAR_TOP * self._top][-_BRIGHTEST:]
-        self._brightest = [samples]
+        samples = samples[power_of(samples) > _NEAR_TOP * self._top]
+        self._brightest = [samples[-_BRIGHTEST:].copy()]
+        samples = samples if self._coherent else self._brightest[0]
         # Power scatters as its root or more, so it ties the less, the brighter it is.
         ties = self._ties * math.sqrt(min(max(self._usual, 0) / self._top, 1) or 1)
         rails = [("power", power_of(samples), ties)]
@@ -186,7 +189,7 @@ class PulseWatch:
             parts = np.concatenate([samples.real, samples.imag])
             rails = [("I or Q", side, self._ties) for side in (parts, -parts)] + rails
         for name, values, ties in rails if self._ties < 0.5 and samples.size else ():
-            if _is_ceiling(values, ties):
+            if _is_ceiling(values, ties, rare=self._coherent and name != "power"):
                 return (
                     f"{name} is often exactly {values.max():g} and never more, as when a receiver "
                     "saturates and clips: lower the gain, or declare the power at which it clips "
@@ -206,14 +209,18 @@ def _phase_jumps(train: NDArray[Any]) -> Mask:
     return (turns > np.maximum(20 * sizes, 1 / 32))[sizes < 0.05]
 
 
-def _is_ceiling(values: Doubles, ties: float) -> bool:
-    """Whether the largest value is more common than all near it, and than `ties` explain."""
+def _is_ceiling(values: Doubles, ties: float, *, rare: bool) -> bool:
+    """Whether the largest value is more common than all near it, and than `ties` explain.
+
+    Under Doppler even `rare` clipping counts, since it hides or mirrors the movers in its cells.
+    """
     if not (top := values.max()) > 0:
         return False
     # A limiter's power is constant only to the rounding of single precision.
     at_top = values > top * (1 - 3e-7)
     below = values[~at_top]
-    near = max(np.sum(below > 0.75 * top), 4 * np.sum(below == below.max(initial=-np.inf)), 4)
+    crowd = 0 if rare else np.sum(below > 0.75 * top)
+    near = max(crowd, 4 * np.sum(below == below.max(initial=-np.inf)), 4)
     return bool(at_top.sum() >= near and ties ** (at_top.sum() - 1) < math.exp(-_SURPRISE))
 
 

@@ -155,6 +155,15 @@ def test_a_magnetron_or_a_gap_is_named(jumps):
     assert "jump in phase" in result.summary.warnings[0] and not result.summary.errors_trusted
 
 
+@pytest.mark.parametrize("rail", [10, 110, 400])
+def test_clutter_that_clips_in_most_cells_or_in_a_few_is_named(rail):
+    sensor = Coherent()
+    sensor.spoil = lambda iq, _: np.int16(50 * np.stack([iq.real, iq.imag], -1).clip(-rail, rail))
+    pulses = np.full(sensor.description.shape, 64)
+    fault = sensor.acquire(Allocation(run_id="r", stage=1, total=384, pulses=pulses)).fault
+    assert ("clips" in fault) == (rail < 400)
+
+
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [(lambda iq, _: np.abs(iq) ** 2, "complex I/Q, not power"), (lambda iq, _: iq.T, "transpose")],
