@@ -245,6 +245,14 @@ def test_a_watch_that_fires_nothing_says_so():
     assert "No pulses" in summary.warnings[0] and summary.watch.firing_share is None
 
 
+def test_a_radar_that_has_turned_is_not_taken_for_the_same(tmp_path):
+    site, path = Site(latitude_deg=50, longitude_deg=-1), tmp_path / "run.sqlite"
+    with dwellctl.track(Harbour(site=site), run_file=path) as watch:
+        next(watch)
+    with pytest.raises(DwellError, match="differs in site"):
+        watch_all(Harbour(site=replace(site, heading_deg=90)), None, run_file=path, resume=True)
+
+
 def test_returns_in_decibels_are_warned_of():
     harbour = Harbour()
     harbour.after = lambda returns: replace(returns, means=60 + 10 * np.log10(returns.means))
@@ -319,7 +327,8 @@ def test_a_stored_watch_of_format_3_opens_whole_and_goes_on(tmp_path):
         for track, values in zip(frame.tracks, known.pop("tracks"), strict=True):
             assert values.items() <= vars(track).items()
         assert known.items() <= vars(frame).items()
-    harbour = Harbour(cell_pulses_per_run=1000)
+    with RunFile.open(path) as file:
+        harbour = Harbour(cell_pulses_per_run=1000, site=file.description().site)
     harbour.fired, harbour.clock_s = [None] * frame.index, frame.time_s
     rest, summary = watch_all(harbour, None, run_file=path, resume=True)
     assert (summary.name, summary.frames) == ("harbour", 20)

@@ -8,7 +8,7 @@ from dwellctl.runs.file.run_file import RunFile
 from dwellctl.service.messages.equality import equal_values
 
 #: A run that began without these loses nothing when its sensor starts to declare them.
-_ADVISORY = ("axes", NUMBER_LIMITS["saturation"]["label"])
+_ADVISORY = ("axes", "site", NUMBER_LIMITS["saturation"]["label"])
 
 
 def check_resumes_on(sensor: SensorClient, file: RunFile, policy: object) -> None:
@@ -64,6 +64,7 @@ def _traits(description: Description, send: str) -> dict[str, object]:
         "pulses a look": description.pulses_per_look,
         **{limit["label"]: getattr(limits, name) for name, limit in NUMBER_LIMITS.items()},
         "georeference": description.georeference,
+        "site": description.site,
         "axes": tuple(description.axes),
         # Under pulses, the filter is the controller's, and its template is in the run file.
         "template": description.template if send == "dwell" else None,
