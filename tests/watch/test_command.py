@@ -6,12 +6,14 @@ import signal
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 from itertools import islice
 
 import pytest
 
 import dwellctl
 from dwellctl.cli.main import main
+from dwellctl.cli.track_board import figures
 from tests.watch.harbour import Harbour, eventually
 from tests.watch.test_track import stored
 
@@ -53,6 +55,15 @@ def test_a_watch_has_one_driver_and_its_table_only_its_own_rows(tmp_path, capsys
         assert {row["latitude_deg"] for row in rows(other)} == {""}
         assert main(["run", *where[:3], f"{own}.2", "--follow", own]) == 1
     assert "is a watch" in capsys.readouterr().err
+
+
+def test_the_board_says_for_as_long_as_the_sensor_is_away():
+    with Harbour().start() as server, dwellctl.track(server.address) as watch:
+        frame = next(watch)
+        eventually(lambda: watch.summary.frames == 2)
+        assert "the radar fires" in figures(watch.summary, frame)
+        away = replace(watch.summary, message="lost touch with the sensor")
+    assert figures(away, frame) == "stalled at frame 2: lost touch with the sensor"
 
 
 @pytest.mark.slow

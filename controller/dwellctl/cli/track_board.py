@@ -1,6 +1,6 @@
 """What a person sees of a watch, on standard error: its tracks, and how the radar is doing."""
 
-import shutil
+import os
 import sys
 import threading
 import time
@@ -75,7 +75,7 @@ class TrackBoard:
             if not (live or last):
                 due = time.monotonic() > logged_at + _LOG_S
                 lines, logged_at = lines[:due], time.monotonic() if due else logged_at
-            columns, rows = shutil.get_terminal_size()
+            columns, rows = _size()
             for line in (lines := lines[last : rows - 1]):
                 say(line[: columns - 1] if live else line)
             drawn = len(lines) * live
@@ -84,10 +84,20 @@ class TrackBoard:
 def figures(summary: Summary, frame: Frame | None) -> str:
     """How far a watch has come, and how much of the time its radar fires."""
     planned = f" of {summary.stages_planned:,}" if summary.stages_planned else ""
+    if summary.message and summary.state.active:
+        return f"stalled at frame {summary.frames:,}: {summary.message}"
     held = len(frame.tracks) if frame else 0
     line = f"frame {summary.frames:,}{planned}: {held} track{'s' * (held != 1)}"
     share = summary.watch and summary.watch.firing_share
     return line if share is None else f"{line}; the radar fires {share:.1%} of the time"
+
+
+def _size() -> tuple[int, int]:
+    """That of standard error's terminal, wherever the output goes. A serial console has none."""
+    with suppress(OSError, ValueError):
+        columns, rows = os.get_terminal_size(sys.stderr.fileno())
+        return columns or 80, rows or 24
+    return 80, 24
 
 
 def _news(summary: Summary) -> list[str]:
