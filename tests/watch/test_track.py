@@ -253,6 +253,18 @@ def test_a_radar_that_has_turned_is_not_taken_for_the_same(tmp_path):
         watch_all(Harbour(site=replace(site, heading_deg=90)), None, run_file=path, resume=True)
 
 
+@pytest.mark.parametrize(("kept", "words"), [(0, "every return is zero"), (1, "sent again")])
+def test_a_receiver_that_dies_or_freezes_is_named_within_a_few_frames(kept, words):
+    harbour, sent = Harbour(), []
+
+    def after(returns):
+        sent.append(returns.means if len(sent) < 5 else kept * sent[-1])
+        return replace(returns, means=sent[-1])
+
+    harbour.after = after
+    assert words in watch_all(harbour, 9)[1].warnings[0]
+
+
 def test_returns_in_decibels_are_warned_of():
     harbour = Harbour()
     harbour.after = lambda returns: replace(returns, means=60 + 10 * np.log10(returns.means))

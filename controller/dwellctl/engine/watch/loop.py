@@ -82,7 +82,7 @@ class WatchLoop:
         self._tracks: Sequence[Track] = ()
         self._fault: Fault | None = None
         self._checkup: tuple[ErrorModel, Echoes] | None = None
-        self._seen = 0
+        self._seen, self._total = 0, 0.0
 
     def plan(self, stage: int) -> Allocation:
         """The orders of frame `stage`, from 1, given the frames observed so far. Call it once."""
@@ -160,6 +160,9 @@ class WatchLoop:
 
     def _look_on(self, looks: Pulses, means: Floats, returns: Returns) -> None:
         """Show a frame to a user's own policy, and now and then to the receiver's checks."""
+        before, self._total = self._total, float(means.sum())
+        if self._total in (0, before) and looks.any() and not (self._checkup or self._fault):
+            self._seen = 0  # Blank or frozen returns don't wait their turn.
         footprint, turn = self.footprint, self._seen % _CHECK_EVERY
         self._seen += 1
         self._fault = reported_fault(returns.fault) or self._fault
