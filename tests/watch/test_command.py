@@ -14,6 +14,7 @@ import pytest
 import dwellctl
 from dwellctl.cli.main import main
 from dwellctl.cli.track_board import figures
+from dwellctl.links.link import Link, SensorClient
 from tests.watch.harbour import Harbour, eventually
 from tests.watch.test_track import stored
 
@@ -64,6 +65,13 @@ def test_the_board_says_for_as_long_as_the_sensor_is_away():
         assert "the radar fires" in figures(watch.summary, frame)
         away = replace(watch.summary, message="lost touch with the sensor")
     assert figures(away, frame) == "stalled at frame 2: lost touch with the sensor"
+
+
+def test_abort_finds_a_watch_by_its_printed_id_in_a_later_lap():
+    with Harbour().start() as server, Link(SensorClient(server.address)) as link:
+        link.reserve("watch.2", 30)
+        assert main(["abort", "--sensor", server.address, "--run", "watch"]) == 0
+        assert link.reserve("watch.2", 30).halted
 
 
 @pytest.mark.slow

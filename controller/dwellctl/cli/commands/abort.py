@@ -1,6 +1,7 @@
 """`dwellctl abort`: stop a sensor that is firing, with or without its controller."""
 
 import argparse
+import re
 from pathlib import Path
 
 import grpc
@@ -80,6 +81,9 @@ def _abort_one(sensor: SensorClient, stub: SensorServiceStub, run_id: str) -> st
     stopped = _abort(stub, pb.AbortRequest(run_id=run_id, halts=True))
     # An abort with a mistyped id succeeds too.
     if (refusal := _other_user(stub, run_id)) is not None:
+        # On a sensor that counts only to 256, a watch has a new id for each lap.
+        if lap := re.search(rf"\(run ({re.escape(run_id)}\.\d+)\)", refusal):
+            return _abort_one(sensor, stub, lap[1])
         raise SensorError(f"{refusal}, not run {stopped}: check the id")
     said = f"run {stopped} is not firing, and no other run has the sensor"
     if sensor.peek().aborts_any_run:
