@@ -35,7 +35,7 @@ def round_to_pulses(weights: Floats, total: int, seed: int) -> Pulses:
     in_bands(kernels.share_sums, rows, size // 4, grid, scale, parts)
     draws = np.array(scramble(seed), np.int64)
     phases = kernels.row_phases(parts[1], total - int(parts[0].sum()), draws)
-    pulses = np.empty(grid.shape, np.uint32)
+    pulses = np.zeros(grid.shape, np.uint32)
     in_bands(kernels.emit, rows, size, grid, scale, phases, pulses)
     return pulses.reshape(weights.shape)
 

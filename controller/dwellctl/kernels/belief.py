@@ -6,6 +6,7 @@ import numpy as np
 
 from dwellctl.kernels.compile import REAL, SINGLE, band_kernel, reads, whole_kernel, writes
 from dwellctl.kernels.elementary import exp32, f32, log32
+from dwellctl.kernels.vector import next_lit
 
 #: Weights stop at exp(-60), far from underflow, so that a hopeless scene still spreads its effort.
 LEAST_LOG_WEIGHT = -60.0
@@ -35,22 +36,25 @@ def update(
 ) -> None:
     """The paper's state recursion, with amplitudes in noise deviations."""
     for row in range(start, stop):
-        for column in range(values.shape[1]):
-            spent = effort[row, column]
-            seen = (values[row, column] - background) * per_deviation if spent > 0 else f32(0)
-            seen = min(max(seen, f32(-MOST_DEVIATIONS)), f32(MOST_DEVIATIONS))
-            before = precision[row, column]
-            after = before + spent
-            kept = before / after
-            surprise = seen - mean[row, column]
-            evidence = log32(kept) + spent * (seen * seen - kept * surprise * surprise)
-            odds = log_odds[row, column]
-            moved = min(max(odds + f32(0.5) * evidence, f32(-CERTAIN / 2)), f32(CERTAIN))
-            # The square of such an observation may have overflowed, and it is surely no noise.
-            moved = moved if abs(seen) < f32(CERTAIN**0.5) else f32(CERTAIN)
-            log_odds[row, column] = moved if (spent > 0) & (abs(odds) < f32(CERTAIN)) else odds
-            mean[row, column] += spent / after * surprise
-            precision[row, column] = after
+        last = np.uint64(0)
+        while last < effort.shape[1]:
+            first, last = next_lit(effort, row, last)
+            for column in range(first, last):
+                spent = effort[row, column]
+                seen = (values[row, column] - background) * per_deviation if spent > 0 else f32(0)
+                seen = min(max(seen, f32(-MOST_DEVIATIONS)), f32(MOST_DEVIATIONS))
+                before = precision[row, column]
+                after = before + spent
+                kept = before / after
+                surprise = seen - mean[row, column]
+                evidence = log32(kept) + spent * (seen * seen - kept * surprise * surprise)
+                odds = log_odds[row, column]
+                moved = min(max(odds + f32(0.5) * evidence, f32(-CERTAIN / 2)), f32(CERTAIN))
+                # The square of such an observation may have overflowed, and it is surely no noise.
+                moved = moved if abs(seen) < f32(CERTAIN**0.5) else f32(CERTAIN)
+                log_odds[row, column] = moved if (spent > 0) & (abs(odds) < f32(CERTAIN)) else odds
+                mean[row, column] += spent / after * surprise
+                precision[row, column] = after
 
 
 @band_kernel(_IN, SINGLE, _OUT)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dwellctl.kernels.compile import REAL, SINGLE, band_kernel, reads, writes
+from dwellctl.kernels.vector import next_lit
 
 _IN = reads("float32")
 
@@ -38,9 +39,12 @@ def background_sums(
 def accumulate(start: int, stop: int, fired: Any, means: Any, pulses: Any, sums: Any) -> None:
     """Add a stage's pulses, and the sum of their returns, to the run's."""
     for row in range(start, stop):
-        for column in range(fired.shape[1]):
-            pulses[row, column] += fired[row, column]
-            sums[row, column] += np.float64(fired[row, column]) * means[row, column]
+        last = np.uint64(0)
+        while last < fired.shape[1]:
+            first, last = next_lit(fired, row, last)
+            for column in range(first, last):
+                pulses[row, column] += fired[row, column]
+                sums[row, column] += np.float64(fired[row, column]) * means[row, column]
 
 
 @band_kernel(_IN, reads("boolean"), writes("float32"), writes("boolean"))

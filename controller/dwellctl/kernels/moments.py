@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from dwellctl.kernels.compile import SINGLE, band_kernel, inlined, reads, writes
+from dwellctl.kernels.compile import SINGLE, band_kernel, helper, inlined, reads, writes
 
 #: The planes of the moments. A step compares a stage's mean with that of the stages before it.
 #: STEPS counts them, BETWEEN sums their squares, RISES those of the upward ones, and SPAN what a
@@ -18,9 +18,6 @@ from dwellctl.kernels.compile import SINGLE, band_kernel, inlined, reads, writes
 #: covariances plus WITHIN, so that it is never negative.
 STEPS, BETWEEN, RISES, SPAN, SIZE, FREEDOM, WITHIN, LAG = range(8)
 PLANES = 8
-
-#: Cells are swept in runs of this many, and a run with no pulse is skipped.
-RUN = 32
 
 _GRID, _COUNTS, _SUMS = reads("float32", 1), reads("uint32", 1), reads("float64", 1)
 _ZERO, _ONE, _TINY = np.float32(0), np.float32(1), np.float32(1e-37)
@@ -41,7 +38,7 @@ def unpack(code: Any) -> Any:
     return value if code else _ZERO
 
 
-@inlined
+@helper
 def _add_steps(cells: Any, stage: Any, floor: Any, moments: Any) -> None:
     """A step is taken between square roots, where its tails are near normal."""
     fired, means, pulses, sums = stage
@@ -64,7 +61,7 @@ def _add_steps(cells: Any, stage: Any, floor: Any, moments: Any) -> None:
         sizes[cell] = _pack(size + share * (new - size))
 
 
-@inlined
+@helper
 def _add_scatter(cells: Any, stage: Any, floor: Any, moments: Any) -> None:
     """The bias that a short stage has under Swerling II is taken out."""
     fired, means, deviations, correlations = stage
@@ -83,10 +80,22 @@ def _add_scatter(cells: Any, stage: Any, floor: Any, moments: Any) -> None:
         lags[cell] = _pack(unpack(lags[cell]) + square * lag)
 
 
-@band_kernel(types.boolean, _COUNTS, _GRID, _GRID, _GRID, _COUNTS, _SUMS, SINGLE, writes("uint16"))
+@band_kernel(
+    reads("int64", 1),
+    types.boolean,
+    _COUNTS,
+    _GRID,
+    _GRID,
+    _GRID,
+    _COUNTS,
+    _SUMS,
+    SINGLE,
+    writes("uint16"),
+)
 def add_stage(
     start: int,
     stop: int,
+    lit: Any,
     first: bool,
     fired: Any,
     means: Any,
@@ -97,19 +106,18 @@ def add_stage(
     floor: Any,
     moments: Any,
 ) -> None:
-    """Add a stage, which `pulses` and `sums` don't hold yet. Its scatter may be empty."""
-    lit_from = start
-    for edge in range(start, stop + RUN, RUN):
-        count = np.uint32(0)
-        for cell in range(np.uint64(edge), np.uint64(min(edge + RUN, stop))):
-            count |= fired[cell]
-        if count:
-            continue
-        cells, lit_from = range(np.uint64(lit_from), np.uint64(min(edge, stop))), edge + RUN
-        if len(cells) and not first:
-            _add_steps(cells, (fired, means, pulses, sums), floor, moments)
-        if len(cells) and len(deviations):
-            _add_scatter(cells, (fired, means, deviations, correlations), floor, moments)
+    """Add a stage to some of the `lit` cells; or of all cells, if that is empty.
+
+    `pulses` and `sums` don't hold the stage yet. Deviations and correlations may be empty.
+    """
+    # A loop over a range is vectorised, and one over a list skips the dark cells.
+    swept = range(np.uint64(start), np.uint64(start if len(lit) else stop))
+    if not first:
+        _add_steps(swept, (fired, means, pulses, sums), floor, moments)
+        _add_steps(lit[start:stop], (fired, means, pulses, sums), floor, moments)
+    if len(deviations):
+        _add_scatter(swept, (fired, means, deviations, correlations), floor, moments)
+        _add_scatter(lit[start:stop], (fired, means, deviations, correlations), floor, moments)
 
 
 @inlined

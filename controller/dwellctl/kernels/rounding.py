@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dwellctl.kernels.compile import INT, REAL, band_kernel, inlined, reads, whole_kernel, writes
+from dwellctl.kernels.vector import next_lit
 
 FRACTION_BITS = 32
 ONE = 1 << FRACTION_BITS
@@ -34,10 +35,13 @@ def share_sums(start: int, stop: int, weights: Any, scale: float, sums: Any) -> 
     """Each row's sum of the whole parts of its shares, and of their fractions."""
     for row in range(start, stop):
         whole = fraction = 0
-        for column in range(weights.shape[1]):
-            share = _fixed(weights[row, column], scale)
-            whole += share >> FRACTION_BITS
-            fraction += share & (ONE - 1)
+        last = np.uint64(0)
+        while last < weights.shape[1]:
+            first, last = next_lit(weights, row, last)
+            for column in range(first, last):
+                share = _fixed(weights[row, column], scale)
+                whole += share >> FRACTION_BITS
+                fraction += share & (ONE - 1)
         sums[0, row], sums[1, row] = whole, fraction
 
 
@@ -73,15 +77,10 @@ def row_phases(fractions: Any, extra: int, draws: Any) -> Any:
 @band_kernel(_IN, REAL, reads("int64", 1), writes("uint32"))
 def emit(start: int, stop: int, weights: Any, scale: float, phases: Any, pulses: Any) -> None:
     """Give a cell a pulse each time that its row's running sum passes a whole number."""
-    running = np.empty(weights.shape[1] + 1, np.int64)
     for row in range(start, stop):
-        total = running[0] = phases[row]
-        for column in range(weights.shape[1]):
-            running[column + 1] = _fixed(weights[row, column], scale)
-        # Only the sum is serial. It may wrap: differences of its upper half stay right.
-        for column in range(weights.shape[1]):
-            total += running[column + 1]
-            running[column + 1] = total
-        for column in range(weights.shape[1]):
-            passed = (running[column + 1] >> FRACTION_BITS) - (running[column] >> FRACTION_BITS)
-            pulses[row, column] = passed
+        running, last = phases[row], np.uint64(0)
+        while last < weights.shape[1]:
+            first, last = next_lit(weights, row, last)
+            for column in range(first, last):
+                running = (running & (ONE - 1)) + _fixed(weights[row, column], scale)
+                pulses[row, column] = running >> FRACTION_BITS

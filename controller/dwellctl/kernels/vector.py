@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
+
+from dwellctl.kernels.compile import inlined
 
 #: LLVM splits a value over as many registers as it needs. Four sums must fit in them, with room.
 LANES = 32 if binding.get_host_cpu_features().get("avx512f") else 16
@@ -62,20 +65,39 @@ def _add_scaled(_context: Any, total: Any, factor: Any, vector: Any) -> Any:
 
 def _nonzero(_context: Any, vector: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        lanes = builder.fcmp_unordered("!=", arguments[0], ir.Constant(_FLOATS, None))
+        words = builder.bitcast(arguments[0], _INDICES)
+        lanes = builder.icmp_unsigned("!=", words, ir.Constant(_INDICES, None))
         bits = builder.bitcast(lanes, ir.IntType(LANES))
         return builder.icmp_unsigned("!=", bits, ir.IntType(LANES)(0))
 
     return types.boolean(_VECTOR), generate
 
 
-#: nonzero(vector) is whether any lane is not zero.
+#: nonzero(vector) is whether any bit is set.
 nonzero = intrinsic(_nonzero)
 #: zeros() is a vector of zeros.
 zeros = intrinsic(_zeros)
-#: load(array, index) reads LANES values of a float32 array from a flat index, unchecked.
+#: load(array, index) reads LANES values of a 32-bit array from a flat index, unchecked.
 load = intrinsic(_load)
 #: store(array, index, vector) writes them, unchecked.
 store = intrinsic(_store)
 #: add_scaled(total, factor, vector) is total + factor * vector.
 add_scaled = intrinsic(_add_scaled)
+
+
+@inlined
+def next_lit(grid: Any, row: int, column: Any) -> Any:
+    """The first and last columns of the row's next stretch that may hold anything but zeros.
+
+    After its first stage a run lights few cells, so most of a row can be skipped.
+    """
+    columns, run = grid.shape[1], 32
+    first = last = np.int64(column)
+    while last + run <= columns:
+        at = row * columns + last
+        if not (nonzero(load(grid, at)) | nonzero(load(grid, at + run - LANES))):
+            if last > first:
+                return np.uint64(first), np.uint64(last)
+            first += run
+        last += run
+    return np.uint64(first), np.uint64(columns)

@@ -42,11 +42,12 @@ def water_level(weights: Grid, precision: Grid, budget: float) -> float:
         weight_sum, precision_sum = sums.sum(axis=1).tolist()
         return (budget + precision_sum) / weight_sum if weight_sum else kernels.FLOOD
 
-    # A step from any level lands above the root. From a sample's level, it lands close.
+    # A step from any level lands above the root. One from above leaves the live segments right.
     stride = weights.size // SAMPLE_CELLS | 1
     sample = [as_rows(grid.ravel()[::stride]) for grid in (weights, precision)]
-    level = step(kernels.small_water_level(sample[0], sample[1], budget / stride))
-    live[:] = True
+    guess = 1.5 * kernels.small_water_level(sample[0], sample[1], budget / stride)
+    level = step(guess)
+    live |= level > guess
     while (lower := step(level)) < level:
         level = lower
     return level

@@ -15,7 +15,7 @@ from dwellctl.uncertainty.samples import Sample, noise_floor
 
 #: The cells sampled from each octave of power and band of counts, to glance, to fit and to judge.
 _GLANCED, _SAMPLED, JUDGED = 32, 128, 512
-#: Under this share of lit cells, they are listed before they are sampled.
+#: Under this share of lit cells, it is quicker to list them than to sweep the grid.
 _SPARSE = 0.2
 #: The lit cells sampled in each of the first stages, and in each after them.
 _FIRST_STAGES, _SAMPLED_FIRST, _SAMPLED_LATER = 10, 512, 128
@@ -26,7 +26,7 @@ _TOUCHED_CELLS = 2**20
 _RARITY = 300
 #: A cell's rivals in looking steady are only those as bright, so a target shows it in few pulses.
 _STEADY_RARITY = 150
-_UNKNOWN = np.empty(0, np.float32)
+_UNKNOWN, _ALL = np.empty(0, np.float32), np.empty(0, np.int64)
 
 
 class Fit(NamedTuple):
@@ -80,9 +80,10 @@ class Scatter:
             return None
         size = _SAMPLED_FIRST if self._stages < _FIRST_STAGES else _SAMPLED_LATER
         if count < max(_SPARSE * fired.size, _SAMPLED_FIRST):
-            picks = np.flatnonzero(is_lit)[_evenly(size, count)]
+            lit = np.flatnonzero(is_lit)
+            picks = lit[_evenly(size, count)]
         else:
-            picks = _evenly(size * fired.size // count, fired.size)
+            lit, picks = _ALL, _evenly(size * fired.size // count, fired.size)
             picks = picks[is_lit[picks]]
         grids = fired, means, deviations, self._pulses, self._sums
         rows = [np.zeros(len(picks)) if each is None else each[picks] for each in grids]
@@ -94,9 +95,8 @@ class Scatter:
             self._scale = 0.7 / peak  # Octaves count from here, so the unit changes nothing.
         scatter = (_UNKNOWN if each is None else each for each in (deviations, correlations))
         stage = fired, means, *scatter, self._pulses, self._sums, self.floor, self._moments
-        in_bands(
-            moments.add_stage, fired.size, min(4 * count, fired.size), not self._stages, *stage
-        )
+        cells, work = lit.size or fired.size, 4 * lit.size or fired.size
+        in_bands(moments.add_stage, cells, work, lit, not self._stages, *stage)
         self._stages, self._fits = self._stages + 1, {}
         return sample
 
