@@ -14,8 +14,8 @@ import numpy as np
 
 from dwellctl.grids import Echoes
 
-#: What a decision holds at once.
-WORKING_BYTES_A_CELL = 64
+#: What a decision holds at once; and what any run will, so that touching it raises no peak.
+WORKING_BYTES_A_CELL, LEAST_BYTES_A_CELL = 64, 36
 #: Even untuned, glibc keeps up to 32 MiB for reuse once it has freed a block of that size.
 LARGEST_KEPT_BLOCK = 31 * 2**20
 PAGE_BYTES = 4096
@@ -53,4 +53,5 @@ def prefault(echoes: Echoes, cells: int) -> None:
         grid.reshape(-1)[:: PAGE_BYTES // grid.itemsize] += 0
     size = min(WORKING_BYTES_A_CELL * cells, LARGEST_KEPT_BLOCK)
     np.empty(size, np.uint8)
+    size = max(size, LEAST_BYTES_A_CELL * cells)
     np.empty(size, np.uint8)[::PAGE_BYTES] = 0
