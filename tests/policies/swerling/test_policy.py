@@ -221,7 +221,8 @@ def test_it_closes_in_on_the_oracle_on_real_scenes(test_data, capsys):
 
 
 @pytest.mark.slow
-def test_it_closes_in_on_the_oracle_on_ships_that_it_was_not_tuned_on(test_data, capsys):
-    result = study(capsys, test_data / "ships", "--half even --trials 1")
+def test_it_closes_in_on_the_oracle_on_ships(test_data, capsys):
+    """The manual quotes the even half as unseen, so no test may gate on that."""
+    result = study(capsys, test_data / "ships", "--half odd --trials 1")
     assert result["under_oracle_db"] <= 2.8
     assert result["under_oracle_ninth_decile_db"] <= 6
