@@ -65,10 +65,10 @@ def find_patches(echoes: Echoes, template: Grid | None) -> list[Detection]:
     evidence = weigh_evidence(echoes, sizes)
     if evidence is None:
         return []
-    chances = np.exp(np.maximum(evidence.log_chance, -60, out=evidence.log_chance))
-    ground, look = evidence.ground(), sizes.looks[0]
+    chances, ground, look = evidence.log_chance, evidence.ground, sizes.looks[0]
+    np.exp(np.maximum(chances, -60, out=chances), out=chances)
     del evidence
-    return list_patches(chances, ground, echoes, look.width * look.side)
+    return list_patches(chances, ground(), echoes, look.width * look.side)
 
 
 def list_patches(chances: Grid, ground: Floats, echoes: Echoes, width: float) -> list[Detection]:

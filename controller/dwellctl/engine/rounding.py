@@ -25,9 +25,7 @@ def round_to_pulses(weights: Floats, total: int, seed: int) -> Pulses:
     """
     grid = np.ascontiguousarray(weights, np.float32).reshape(-1, weights.shape[-1])
     rows, size = len(grid), grid.size
-    sums = np.empty(rows)
-    in_bands(kernels.row_sums, rows, size // 8, grid, sums)
-    weight = float(sums.sum())
+    weight = float(grid.sum(dtype=np.float64))
     if weight == 0:
         grid, weight = np.ones_like(grid), size
     scale = total / weight * kernels.ONE

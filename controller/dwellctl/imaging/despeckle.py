@@ -12,7 +12,7 @@ import numpy as np
 
 from dwell_api.model import Counts, Floats
 from dwellctl.grids import Grid
-from dwellctl.kernels.filters import box_sum, correlate, enlarge
+from dwellctl.kernels.filters import box_sum, correlate, enlarge, halve
 
 #: The squared relative spread between nearby cells, which bounds what one tells of the others.
 _TEXTURE = 0.15
@@ -32,15 +32,19 @@ _TINY = 1e-12
 
 def despeckle(image: Floats, pulses: Counts) -> Grid:
     """Return the ML `image` with its pulse noise smoothed, given the `pulses` behind each cell."""
-    looks = np.where(np.isnan(image), 0, pulses).astype(np.float32)
+    unknown, looks = np.isnan(image), pulses.astype(np.float32)
+    looks[unknown] = 0
     low, high = min(float(np.nanmin(image)), 0), float(np.nanmax(image))
     if high == low or not looks.any() or image.ndim > 2:
         return image.astype(np.float32)
     # A receiver that subtracts its noise has returns down to minus that, so this puts it back.
-    means = np.nan_to_num((image - low) / (high - low) + _TINY, copy=False).astype(np.float32)
-    smooth = _at_every_scale(np.atleast_2d(means), np.atleast_2d(looks)).reshape(image.shape)
+    means = ((image - low) / (high - low) + _TINY).astype(np.float32, copy=False)
+    means[unknown] = 0
+    del image, pulses  # Writing the results is a run's peak of memory.
+    smooth = _at_every_scale(np.atleast_2d(means), np.atleast_2d(looks)).reshape(means.shape)
+    del means, looks
     smooth = np.clip(smooth - _TINY, 0, 1, out=smooth) * (high - low) + low
-    smooth[np.isnan(image)] = np.nan
+    smooth[unknown] = np.nan
     return smooth
 
 
@@ -48,7 +52,7 @@ def _at_every_scale(means: Floats, looks: Grid) -> Grid:
     if means.size == 1:
         return means
     weights = looks / (1 + _TEXTURE * looks)
-    coarse_looks, coarse_sums = _halve(weights), _halve(weights * means)
+    coarse_looks, coarse_sums = halve(weights), halve(np.multiply(weights, means, out=weights))
     del weights
     coarse = _at_every_scale(coarse_sums / np.maximum(coarse_looks, _TINY), coarse_looks)
     expected, out = enlarge(coarse, 2, means.shape), np.empty_like(means)
@@ -59,15 +63,6 @@ def _at_every_scale(means: Floats, looks: Grid) -> Grid:
         strip = _refine(expected[rows], means[rows], looks[rows])
         out[top : top + height] = strip[above : above + height]
     return out
-
-
-def _halve(grid: Floats) -> Grid:
-    """The sum of each 2 x 2 block."""
-    for _axis in range(2):
-        pairs = grid[::2].copy()
-        pairs[: len(grid) // 2] += grid[1::2]
-        grid = pairs.T
-    return np.ascontiguousarray(grid)
 
 
 def _refine(expected: Grid, means: Floats, looks: Grid) -> Grid:

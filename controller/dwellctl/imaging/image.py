@@ -5,6 +5,7 @@ import numpy as np
 from dwell_api.model import Mask
 from dwellctl.grids import Echoes, Grid, Pulses
 from dwellctl.kernels import imaging as kernels
+from dwellctl.kernels.filters import halve
 from dwellctl.kernels.threads import in_bands
 
 
@@ -34,8 +35,7 @@ def fill_unobserved(image: Grid, observed: Mask) -> None:
     if image.ndim > 2:  # A search's cells are mostly noise.
         image[~observed] = np.median(image[observed])
         return
-    shape = (-(-image.shape[0] // 2), -(-image.shape[1] // 2))
-    coarse, known = np.empty(shape, np.float32), np.empty(shape, bool)
-    in_bands(kernels.halve, len(coarse), image.size, image, observed, coarse, known)
-    fill_unobserved(coarse, known)
+    coarse, counts = halve(image * observed), halve(observed)
+    coarse /= np.maximum(counts, 1)
+    fill_unobserved(coarse, counts > 0)
     in_bands(kernels.fill, len(image), 4 * image.size, observed, coarse, image)

@@ -4,9 +4,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dwell_api.model import Floats
+from dwell_api.model import Floats, Mask
 from dwellctl.grids import Grid
 from dwellctl.kernels import correlation
 from dwellctl.kernels import swerling as kernels
@@ -82,25 +81,37 @@ def box_mean(grid: Grid, reach: int) -> Grid:
 
 def widen(grid: Grid, ratio: float, columns: int) -> Grid:
     """Interpolate each row of blocks onto `columns` cells, `ratio` to a block's side."""
-    wide = np.empty((len(grid), columns), np.float32)
-    places = _places(columns, ratio, grid.shape[1])
-    in_bands(kernels.widen, len(wide), wide.size // 4, grid, *places, wide)
-    return wide
+    before, after, shares = _places(columns, ratio, grid.shape[1])
+    wide, other = grid.take(before, 1), grid.take(after, 1)
+    wide *= 1 - shares
+    other *= shares
+    return np.add(wide, other, out=wide)
 
 
 def enlarge(grid: Grid, ratio: float, shape: tuple[int, ...]) -> Grid:
     """Interpolate blocks onto `shape` cells, `ratio` to a block's side."""
     wide = widen(grid, ratio, shape[1])
     before, after, shares = _places(shape[0], ratio, len(grid))
-    return (1 - shares[:, None]) * wide[before] + shares[:, None] * wide[after]
+    out = wide[before]
+    out *= 1 - shares[:, None]
+    for top in range(0, len(out), TILE):  # In strips, which spares a second grid.
+        out[top : top + TILE] += shares[top : top + TILE, None] * wide[after[top : top + TILE]]
+    return out
 
 
-def _places(
-    cells: int, ratio: float, blocks: int
-) -> tuple[NDArray[np.uint32], NDArray[np.uint32], Grid]:
+def halve(grid: Floats | Mask) -> Grid:
+    """The sum of each 2 x 2 block."""
+    rows = grid[::2].astype(np.float32)
+    rows[: len(grid) // 2] += grid[1::2]
+    sums = rows[:, ::2].copy()
+    sums[:, : grid.shape[1] // 2] += rows[:, 1::2]
+    return sums
+
+
+def _places(cells: int, ratio: float, blocks: int) -> tuple[Any, Any, Grid]:
     """The blocks whose centres lie either side of each cell, and the second one's share."""
     places = np.clip((np.arange(cells) + 0.5) / ratio - 0.5, 0, blocks - 1)
-    before = places.astype(np.uint32)
+    before = places.astype(np.intp)
     return before, np.minimum(before + 1, blocks - 1), (places - before).astype(np.float32)
 
 

@@ -47,19 +47,6 @@ def accumulate(start: int, stop: int, fired: Any, means: Any, pulses: Any, sums:
                 sums[row, column] += np.float64(fired[row, column]) * means[row, column]
 
 
-@band_kernel(_IN, reads("boolean"), writes("float32"), writes("boolean"))
-def halve(start: int, stop: int, image: Any, known: Any, coarse: Any, coarse_known: Any) -> None:
-    """Average the known cells of each 2 x 2 block."""
-    for row in range(start, stop):
-        for column in range(coarse.shape[1]):
-            total, count = 0.0, 0
-            for near_row in range(2 * row, min(2 * row + 2, image.shape[0])):
-                for near in range(2 * column, min(2 * column + 2, image.shape[1])):
-                    total += image[near_row, near] * known[near_row, near]
-                    count += known[near_row, near]
-            coarse[row, column], coarse_known[row, column] = total / max(count, 1), count > 0
-
-
 @band_kernel(reads("boolean"), _IN, writes("float32"))
 def fill(start: int, stop: int, known: Any, coarse: Any, image: Any) -> None:
     """Set each unknown cell to the mean of its known neighbours and of `coarse`, interpolated."""

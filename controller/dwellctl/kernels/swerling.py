@@ -90,24 +90,9 @@ def open_by_area(values: Any, order: Any, width: int, areas: Any, out: Any) -> N
 
 
 @inlined
-def _mix(one: Any, other: Any, share: Any) -> Any:
-    """A weighted mean that stays positive however unlike two positive values are."""
-    return (f32(1) - share) * one + share * other
-
-
-@band_kernel(_GRID, reads("uint32", 1), reads("uint32", 1), reads("float32", 1), _OUT)
-def widen(start: int, stop: int, grid: Any, before: Any, after: Any, shares: Any, out: Any) -> None:
-    """Interpolate each row, `shares` of the way from the columns `before` to those `after`."""
-    for row in range(start, stop):
-        for column in range(len(shares)):
-            out[row, column] = _mix(
-                grid[row, before[column]], grid[row, after[column]], shares[column]
-            )
-
-
-@inlined
 def _between(grid: Any, upper: int, lower: int, share: Any, column: int) -> Any:
-    return _mix(grid[upper, column], grid[lower, column], share)
+    """A weighted mean that stays positive however unlike two positive values are."""
+    return (f32(1) - share) * grid[upper, column] + share * grid[lower, column]
 
 
 @band_kernel(
