@@ -25,7 +25,7 @@ def ml_image(echoes: Echoes) -> Grid:
 
 
 def fill_unobserved(image: Grid, observed: Mask) -> None:
-    """Fill the cells that were not observed, in place, with a weighted mean of those that were.
+    """Fill the cells that were not observed, which hold 0, with a weighted mean of those that were.
 
     A cell takes its observed neighbours' mean, blended with the same fill at half the resolution,
     so a hole of any size closes smoothly. With nothing observed, the image stays as it is.
@@ -35,7 +35,7 @@ def fill_unobserved(image: Grid, observed: Mask) -> None:
     if image.ndim > 2:  # A search's cells are mostly noise.
         image[~observed] = np.median(image[observed])
         return
-    coarse, counts = halve(image * observed), halve(observed)
+    coarse, counts = halve(image), halve(observed)
     coarse /= np.maximum(counts, 1)
     fill_unobserved(coarse, counts > 0)
     in_bands(kernels.fill, len(image), 4 * image.size, observed, coarse, image)

@@ -146,7 +146,8 @@ def _pack_layer(layer: Layer, step: int, tiles: Sequence[tuple[int, int]]) -> Pa
             window = grid[top : top + TILE, left : left + TILE]
             patch[: window.shape[0], : window.shape[1]] = window
         values = np.concatenate([values, patches.ravel()])
-    del grid
+    rows, columns = overview.shape
+    del grid, overview
     codes, scale = _quantise(values, layer)
     planes = [codes.astype(np.uint8)]
     if scale["levels"] > 255:
@@ -155,8 +156,8 @@ def _pack_layer(layer: Layer, step: int, tiles: Sequence[tuple[int, int]]) -> Pa
     deflate = zlib.compressobj(strategy=zlib.Z_RLE)
     data = b"".join([*(deflate.compress(plane.data) for plane in planes), deflate.flush()])
     return {
-        "rows": overview.shape[0],
-        "columns": overview.shape[1],
+        "rows": rows,
+        "columns": columns,
         "step": step,
         "peak": layer.peak,
         "whole": whole,
@@ -181,11 +182,13 @@ def _quantise(values: Array, layer: Layer) -> tuple[NDArray[np.uint16], Packed]:
     if kept.dtype.kind != "f" and kept.max() < 2**16 - 1:
         levels, exact = int(kept.max()) - int(kept.min()) + 1, True
     elif not layer.even and kept.any():
-        sizes = np.abs(kept[kept != 0])
+        sizes = kept[kept != 0]
+        np.abs(sizes, out=sizes)
         knee = max(
             float(np.quantile(sizes[:: sizes.size // 9973 + 1], 0.1)), 1e-12 * float(sizes.max())
         )
-    position = kept.astype(np.float64)
+        del sizes
+    position = kept.astype(np.float64, copy=False)
     if knee:
         position /= knee
         np.arcsinh(position, out=position)
