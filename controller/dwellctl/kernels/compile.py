@@ -49,7 +49,7 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], signature: Any, **options: Any) -> None:
         self.name, self._signature = f"{function.__module__}:{function.__name__}", signature
-        self._function = lazy_kernel(error_model="numpy", **options)(function)
+        self._function: Any = lazy_kernel(error_model="numpy", **options)(function)
 
     @cached_property
     def compiled(self) -> Any:
@@ -61,7 +61,7 @@ class Kernel:
     @property
     def wants_caching(self) -> bool:
         """Whether there is a cache, and it lacks this kernel."""
-        function: Any = self._function
+        function = self._function
         folder = None if function.signatures else function.stats.cache_path
         return bool(folder) and not any(Path(str(folder)).glob(f"*.{function.__qualname__}-*"))
 

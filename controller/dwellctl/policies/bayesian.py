@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from dwell_api.errors import InputError
 from dwell_api.model import Description, Floats, Kind, Priors
@@ -47,7 +47,7 @@ class BayesianPolicy(Policy):
 
     #: Whether the loss shapes its plans. A baseline's are the same under any loss.
     minimises: ClassVar[bool] = True
-    kernels = (belief_kernels,)
+    kernels: tuple[Any, ...] = (belief_kernels,)
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
