@@ -348,3 +348,11 @@ def test_a_stored_watch_of_format_3_opens_whole_and_goes_on(tmp_path):
         (1, 50),
         (2, 50),
     ]
+
+
+def test_a_site_that_only_jitters_is_the_same_site(tmp_path):
+    path, site = tmp_path / "run.sqlite", Site(latitude_deg=50, longitude_deg=-1)
+    with dwellctl.track(Harbour(site=site), SETTINGS, 4, run_file=path) as watch:
+        next(watch)
+    again = Harbour(site=replace(site, latitude_deg=50.00003, heading_deg=359.95))
+    assert watch_all(again, None, run_file=path, resume=True)[1].state == "completed"

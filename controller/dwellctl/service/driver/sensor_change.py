@@ -1,7 +1,9 @@
 """Whether a sensor is still the one that a run began with."""
 
+from dataclasses import astuple, replace
+
 from dwell_api.errors import InputError
-from dwell_api.model import NUMBER_LIMITS, Description
+from dwell_api.model import NUMBER_LIMITS, Description, Site
 from dwellctl.links.link import SensorClient, SensorError
 from dwellctl.policies.registry import AUTO, is_own, is_trusted
 from dwellctl.runs.file.run_file import RunFile
@@ -9,6 +11,8 @@ from dwellctl.service.messages.equality import equal_values
 
 #: A run that began without these loses nothing when its sensor starts to declare them.
 _ADVISORY = ("axes", "site", NUMBER_LIMITS["saturation"]["label"])
+#: In latitude, longitude (about 10 m each), height and heading.
+_SITE_JITTER = (1e-4, 1e-4, 30, 0.1)
 
 
 def check_resumes_on(sensor: SensorClient, file: RunFile, policy: object) -> None:
@@ -37,6 +41,7 @@ def check_unchanged(before: Description, now: Description, send: str, address: s
     elif send not in now.kinds:
         change = f"it does not take {send}"
     else:
+        now = replace(now, site=before.site) if _near(before.site, now.site) else now
         old_traits, new_traits = _traits(before, send), _traits(now, send)
         changed = [
             name
@@ -50,6 +55,14 @@ def check_unchanged(before: Description, now: Description, send: str, address: s
         f"the sensor at {address} is not the one that this run began with ({change}): "
         "set it up as it was, or start a new run"
     )
+
+
+def _near(old: Site | None, new: Site | None) -> bool:
+    """Whether two sites differ by no more than a GPS and a compass do between two starts."""
+    if old is None or new is None:
+        return False
+    steps = zip(astuple(old), astuple(new), _SITE_JITTER, strict=True)
+    return all(min(abs(a - b), abs(abs(a - b) - 360)) <= most for a, b, most in steps)
 
 
 def _traits(description: Description, send: str) -> dict[str, object]:
