@@ -16,6 +16,7 @@ from hashlib import blake2s
 from itertools import chain
 from pathlib import Path
 from subprocess import DEVNULL, Popen
+from threading import RLock
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -31,6 +32,7 @@ _SOURCES_DIGEST = blake2s(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))),
     digest_size=4,
 ).hexdigest()
+_COMPILING = RLock()
 _FILL_CACHE = "import pkgutil, sys; [pkgutil.resolve_name(name).compiled for name in sys.argv[1:]]"
 
 
@@ -54,8 +56,10 @@ class Kernel:
     @cached_property
     def compiled(self) -> Any:
         """numba's own function."""
-        self._function.compile(self._signature)
-        self._function.disable_compile()
+        with _COMPILING:  # The threads of `in_bands` may all make the first call.
+            if not self._function.signatures:
+                self._function.compile(self._signature)
+                self._function.disable_compile()
         return self._function
 
     @property
