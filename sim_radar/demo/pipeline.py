@@ -93,7 +93,9 @@ def _run_all(demo: Demo, scratch: Path) -> dict[str, Outcome]:
     outcomes: dict[str, Outcome] = {}
     for flags, names in demo.radars(scratch):
         with (
-            progress_bar(len(demo.runs), "runs", "scanning", len(outcomes)) as bar,
+            progress_bar(
+                len(demo.runs), "runs", "starting (slow the first time)", len(outcomes)
+            ) as bar,
             start_simulator(*flags) as radar,
             start_controller(
                 "--sensor", f"radar={radar.address}", "--data", scratch / "data"
@@ -102,6 +104,7 @@ def _run_all(demo: Demo, scratch: Path) -> dict[str, Outcome]:
         ):
             for name in names:
                 outcomes[name] = _run(client, demo.runs[name], scratch / name)
+                bar.desc = "scanning"
                 bar.update(1)
     return outcomes
 

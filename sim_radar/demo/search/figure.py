@@ -79,7 +79,8 @@ def _draw_scan(axes: Axes, scene: SearchScene, scan: Result) -> None:
     ):
         x, y = np.reshape(np.array(places, float), (-1, 2)).T
         axes.scatter(x, y / 1e3, size, "none", marker=marker, edgecolors=colour, label=label)
-    axes.legend(loc="lower right", ncols=2, facecolor="black", labelcolor="white", borderpad=0.7)
+    above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2}
+    axes.legend(ncols=2, facecolor="black", labelcolor="white", borderpad=0.6, **above)
     axes.set_title(f"One scan by {SHOWN}", loc="left")
     axes.set_ylabel("range (km)")
 
