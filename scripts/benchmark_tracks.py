@@ -44,9 +44,9 @@ Report = list[tuple[Any, ...]]
 def stone_soup(
     scans: Iterable[Floats],
     pulses: int,
-    false_alarm: float = 3e-4,
-    plots_to_start: int = 3,
-    misses_to_end: int = 8,
+    false_alarm: float = 6e-4,
+    plots_to_start: int = 4,
+    misses_to_end: int = 12,
     drift: tuple[float, float] = (4e-4, 4e-5),
     speeds: tuple[float, float] = (0.3, 0.1),
 ) -> Iterator[Report]:
@@ -152,7 +152,7 @@ def frame_times(study: TrackStudy, scenario: Scenario, targets: int, both: bool)
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=10, help="0 for the times alone")
-    parser.add_argument("--pulses", type=int, nargs="+", default=[2, 8, 16], help="Stone Soup's")
+    parser.add_argument("--pulses", type=int, nargs="+", default=[2, 8], help="Stone Soup's")
     parser.add_argument("--seed", type=int, default=0, help="as for 'sim-radar study track'")
     args, scenario = parser.parse_args(), read_scenario("traffic")
     settings = Settings(pulses=PULSES, watch=Watching(max_speed_mps=MAX_SPEED_MPS))

@@ -149,11 +149,13 @@ class Motion:
         velocity = np.zeros(3)
         velocity[self._spatial] = state[self._rates] * self._cell_m
         away, across, up = velocity.tolist()
-        measured = fields.setdefault("velocity_mps", away)
-        if "velocity" in self._scales and geometry.wraps[self.axes[self._scales["velocity"][0]]]:
+        rate = fields.setdefault("velocity_mps", away)
+        if "velocity" in self._scales:  # The track unfolds Doppler, which then sharpens its speed.
             span = abs(float(self._scales["velocity"][2].sum()))
-            if 4 * math.sqrt(variances[self._rates[0]]) * self._cell_m < span:
-                fields["velocity_mps"] += span * round((away - measured) / span)
+            doubt = 4 * math.sqrt(variances[self._rates[0]]) * self._cell_m
+            if doubt < span and self._geometry.doppler_axis is not None:
+                rate = fields["velocity_mps"] = rate + span * round((away - rate) / span)
+            away = rate if abs(away - rate) < doubt else away
         if "azimuth" in self._scales:
             away = float(_turned(away, up, -math.radians(fields.get("elevation_deg", 0)))[0])
             fields["speed_mps"] = math.hypot(away, across)
