@@ -25,8 +25,9 @@ from dwellctl.tracking.pattern import Pattern
 _END, _FADE, _RETURN = 0.01, 0.01, 0.25
 #: The chance that its SNR moves to each next level, and to any.
 _SNR_DRIFT, _SNR_JUMP = 0.02, 0.005
-#: New targets to a cell in each frame, and the least density of flashes, which last one frame.
-_BIRTHS, _FLASHES = 1.2e-5, 3e-5
+#: The new targets that a frame expects, and the fewest flashes, which look like one for a frame.
+#: False tracks go as the first. Both are spread over the grid, or at least so many cells.
+_BIRTHS, _FLASHES, _LEAST_CELLS = 0.4, 1.0, 2**15
 #: The log odds at which a track is confirmed, and under which it is forgotten.
 _CONFIRM, _FORGET = 5.0, -8.8
 #: Each frame tries every peak of so many sigmas and so many weaker ones, up to a number in all.
@@ -73,6 +74,7 @@ class Tracker:
         )
         self._time_s: float | None = None
         self._frames, self._next_id, self._flash_rate = 0, 1, 0.0
+        self._room = max(math.prod(geometry.shape), _LEAST_CELLS)
         self._levels = np.ones(self._grid[0], "f")
         self._evidence(Scan(*[self._levels] * 4)).weigh(self._tracks, _FLASHES)  # Compiles.
 
@@ -167,7 +169,7 @@ class Tracker:
         evidence, tracks = self._evidence(scan), self._tracks
         self._frames, self._levels = self._frames + 1, scan.levels.reshape(self._grid[0])
         tracks = tracks[np.lexsort((-tracks["strength"], tracks["id"] == 0))]
-        evidence.weigh(tracks, _FLASHES + self._flash_rate)
+        evidence.weigh(tracks, _FLASHES / self._room + self._flash_rate)
         tracks = np.concatenate([tracks, self._births(evidence, scan.powers.size)])
         tracks = tracks[np.argsort(-tracks["odds"], kind="stable")]
         # A track that is not confirmed gives way to a likelier one in the same place.
@@ -208,10 +210,10 @@ class Tracker:
         born, spans = np.zeros(len(cells), self._tracks.dtype), self._pattern.spans
         variances = (spans / 3) ** 2
         born["states"], born["spreads"] = self._motion.start(cells, variances)
-        born["odds"] = math.log(_BIRTHS * np.sqrt(2 * np.pi * variances).prod())
+        born["odds"] = math.log(_BIRTHS / self._room * np.sqrt(2 * np.pi * variances).prod())
         born["modes"], born["snrs"], born["origin"] = MODES, 1 / LEVELS, cells
         born["strength"] = powers[peaks].clip(evidence.least)
-        evidence.weigh(born, _FLASHES + self._flash_rate)
+        evidence.weigh(born, _FLASHES / self._room + self._flash_rate)
         return born
 
     def _crowded(self, cells: Floats, widths: float) -> Any:
