@@ -10,15 +10,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import dwellctl
-from dwellctl.cli.progress import progress_bar, say
+from dwellctl.cli.progress import progress_bar
 from dwellctl.report import write_report
 from dwellctl.settings import Settings
-from sim_radar.demo.pipeline import FIGURE, REPORT, Demo, Figures, Outcome
+from sim_radar.demo.pipeline import FIGURE, REPORT, Demo, Figures, Outcome, in_columns
 from sim_radar.processes import start_simulator
 from sim_radar.scenes.search import load_scenario
-from sim_radar.studies.track import FRAMES, place_of, score, summarise, to_text, usual_pulses
+from sim_radar.studies.track import FRAMES, place_of, score, summarise, usual_pulses
 
 SHOWN, EVEN = "olfc", "uniform"
+_TITLES = {SHOWN: f"pulses follow the tracks ({SHOWN})", EVEN: f"even pulses ({EVEN})"}
 _TRUE_COLOUR, _TRACK_COLOUR = "#c4c4c4", "#0072b2"
 
 
@@ -43,7 +44,6 @@ class TrackDemo(Demo):
 
     def present(self, outcomes: Mapping[str, Outcome], scratch: Path) -> tuple[Figures, str]:
         with start_simulator(*self.radar_arguments(scratch)) as radar:
-            say(f"radar listening on {radar.address}")
             watches = {name: self._watch(radar.address, scratch / name) for name in self.runs}
         rows = [
             {"policy": name} | summarise(score(self._scene, frames)[None])
@@ -52,8 +52,17 @@ class TrackDemo(Demo):
         self._draw(watches, scratch / FIGURE)
         write_report(scratch / SHOWN / "run.sqlite", scratch / REPORT)
         figures = {"scenario": self._scene.name, "pulses": self._pulses, "seed": self._seed}
-        note = "One watch each. 'sim-radar study track' measures them over many."
-        return figures | {"frames": FRAMES, "runs": rows}, f"{to_text(rows).lstrip()}\n\n{note}"
+        table = [("time held, at", *(f"{snr:g} dB" for snr in rows[0]["snr_db"]), "false tracks")]
+        table += [
+            (
+                _TITLES[row["policy"]],
+                *(f"{x:.0%}" for x in row["held"]),
+                f"{row['false_per_run']:g}",
+            )
+            for row in rows
+        ]
+        note = "One watch each, so luck decides the weakest: 'sim-radar study track' makes many."
+        return figures | {"frames": FRAMES, "runs": rows}, f"{in_columns(table)}\n\n{note}"
 
     def _watch(self, address: str, folder: Path) -> list[dwellctl.Frame]:
         folder.mkdir()
@@ -70,17 +79,18 @@ class TrackDemo(Demo):
     def _draw(self, watches: Mapping[str, list[dwellctl.Frame]], path: Path) -> None:
         figure = Figure(figsize=(13, 5.6), dpi=100, layout="constrained")
         figure.suptitle(self.heading, x=0.01, ha="left", size=13, weight="bold", parse_math=False)
-        panels = figure.subplots(1, 2)
-        titles = {SHOWN: "Pulses follow the tracks", EVEN: "Even pulses"}
+        panels = figure.subplots(1, 2, sharex=True, sharey=True)
         for axes, (name, frames) in zip(panels, watches.items(), strict=True):
             self._panel(axes, frames)
-            axes.set_title(f"{titles[name]} ({name})", loc="left")
-            axes.set(xlabel="east (km)", ylabel="north (km)", aspect="equal", adjustable="datalim")
+            axes.set_title(_TITLES[name], loc="left")
+            axes.set(xlabel="east (km)", ylabel="north (km)", aspect="equal")
             axes.spines[["top", "right"]].set_visible(False)
         panels[0].plot([], color=_TRUE_COLOUR, lw=7, label="true path, with its SNR")
         panels[0].plot([], color=_TRACK_COLOUR, marker="o", ms=3, label="track, and where it ends")
         figure.legend(loc="outside lower center", ncols=2, frameon=False)
-        figure.savefig(path)
+        west, east, south, north = panels[0].axis()
+        figure.set_figheight(1.4 + 6 * min(max((north - south) / (east - west), 0.25), 1.2))
+        figure.savefig(path, bbox_inches="tight")
 
     def _panel(self, axes: Axes, frames: list[dwellctl.Frame]) -> None:
         paths, tracks = (

@@ -30,6 +30,10 @@ class RecordedRun(Sensor):
         self._path = Path(path)
         with RunFile.open(self._path) as file:
             description, settings = file.description(), file.settings()
+            if settings.watch:
+                raise InputError(
+                    f"{path} is a watch, which keeps only its last returns: give a run's file"
+                )
             self._stages = file.stages()
             if not self._stages:
                 raise InputError(f"{path} has no finished stage: give another run file")

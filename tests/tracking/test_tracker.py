@@ -241,3 +241,11 @@ def test_a_speed_that_it_cannot_follow_gets_a_warning():
         scene = Scene(PAIR, speed=speed)
         scene.run(4)
         assert any("--max-speed" in each for each in scene.tracker.warnings()) == warns
+
+
+def test_a_lost_second_frame_does_not_set_the_usual_time():
+    scene = Scene(PAIR)
+    scene.run(1)
+    scene.tracker.update(np.zeros((1, 40), int), np.zeros(SHAPE, "f"), EPOCH_S + 2e-6)
+    scene.run(12)
+    assert all(scene.ids())

@@ -1,6 +1,8 @@
 """How targets move: straight in metres where the axes allow, and else straight in cells."""
 
 import math
+from collections import deque
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -42,7 +44,8 @@ class Motion:
         doppler = geometry.axis_of("velocity") if len(self.axes) > 1 else None
         self._doppler = self.axes.index(doppler) if doppler in self.axes else None
         self._moving = [k for k in range(len(self.axes)) if k != self._doppler]
-        self.size, self.frame_s, self._frames = len(self.axes) + len(self._moving), 1.0, 0
+        self.size, self.frame_s = len(self.axes) + len(self._moving), 1.0
+        self._steps: deque[float] = deque(maxlen=16)
         # For each kind of axis in known units: its place in a state, its values, and their slopes.
         self._scales: dict[str, tuple[int, Floats, Floats]] = {}
         for kind, name in (_NAMES | {"velocity": "velocity_mps"}).items():
@@ -58,10 +61,8 @@ class Motion:
         """Note a frame's length, and give it in the unit of `frame_s`."""
         if not self._cell_m:
             return 1.0
-        self._frames = min(self._frames + 1, 16)
-        self.frame_s = self.frame_s if self._frames > 1 else seconds
-        # A gap or a lost frame says little of the usual time.
-        self.frame_s *= min(max(seconds / self.frame_s, 1 / 4), 4) ** (1 / self._frames)
+        self._steps.append(seconds)
+        self.frame_s = median(self._steps)  # A gap or a lost frame says little of the usual time.
         return seconds
 
     def fastest(self) -> float:

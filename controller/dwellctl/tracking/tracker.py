@@ -138,9 +138,9 @@ class Tracker:
         """What the user should act on."""
         if (fastest := self._motion.fastest()) > FASTEST and self._frames > 1:
             return [
-                f"at the greatest speed a target crosses {fastest:.0f} range bins in a frame, and "
+                f"At the greatest speed a target crosses {fastest:.0f} range bins in a frame, and "
                 f"tracks start only up to about {2 * FASTEST:.0f}: give fewer pulses a frame, or a "
-                "lower --max-speed"
+                "lower --max-speed."
             ]
         return []
 
