@@ -35,7 +35,7 @@ _BRIGHT, _TRIES, _MOST_TRIES = 4.5, 30, 1000
 #: So many tracks teach the pattern at once, in every so many frames or while one is younger.
 _TEACHERS, _LESSON_FRAMES = 4, 11
 #: A beam's stake in the search for new targets, and the chance past which a track's rises no more.
-#: Set on scenes of 0 to 6 dB, where a factor of 3 in either changed little.
+#: They are near the best of three pairs that were tried on targets of 0 to 6 dB.
 _SEARCH, _HELD = 0.001, 0.1
 
 
