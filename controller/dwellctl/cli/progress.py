@@ -150,14 +150,14 @@ def finish(summary: Summary, out: Path | None, as_json: bool) -> int:
         stages = f"{len(summary.stages)} of {summary.stages_planned} stages"
         line = f"{summary.state}: {_amount(summary, summary.pulses_total)} in {stages}"
         if watch := summary.watch:
-            line = f"{summary.state}: {watch.frames:,} frames, {watch.tracks:,} tracks, "
-            line += _amount(summary, watch.pulses)
+            line = f"{summary.state}: {_count(watch.frames, 'frame')}, "
+            line += f"{_count(watch.tracks, 'track')}, {_amount(summary, watch.pulses)}"
             if watch.firing_share is not None:
                 line += f"; the radar fired {watch.firing_share:.1%} of the time"
         elif summary.unobserved_fraction is not None:
             line += f", {summary.unobserved_fraction:.0%} of cells unobserved"
         print(line if out is None else f"{line}; results in {_printable(str(out))}")
-        if out is not None and (out / "detections.csv").is_file():
+        if out and summary.unobserved_fraction != 1 and (out / "detections.csv").is_file():
             print(*_targets(out / "detections.csv"), sep="\n")
     return int(summary.state is not RunState.COMPLETED)
 
@@ -200,7 +200,7 @@ def _targets(table: Path) -> Iterator[str]:
     with table.open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file))
     rows.sort(key=lambda row: -float(row["snr_db"] or row["brightness"] or 0))
-    count = f"{len(rows):,} target{'s' * (len(rows) != 1)} listed"
+    count = f"{_count(len(rows), 'target')} listed"
     yield count + ("; the strongest:" if len(rows) > _STRONGEST else ":" if rows else "")
     for row in rows[:_STRONGEST]:
         forms = {"snr_db": "SNR {:z.1f} dB"} if row["snr_db"] else {"brightness": "power {:.3g}"}
@@ -208,6 +208,10 @@ def _targets(table: Path) -> Iterator[str]:
             forms |= {"row": "row {:.1f}", "column": "column {:.1f}"}
         known = ((form, row[name]) for name, form in (forms | _PLACES).items() if row[name])
         yield "  " + ", ".join(form.format(float(text)) for form, text in known)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _printable(text: str) -> str:

@@ -32,7 +32,7 @@ from dwellctl.runs.summary import (
 from dwellctl.settings import Settings
 
 #: Up to this size, storing returns takes less time than a second sync would.
-_QUICK_CELLS = 2**17
+_QUICK_CELLS = 2**18
 #: The longest that returns wait for the next allocation. The sensor keeps its copy until then.
 _QUICK_DECISION_S = 0.05
 #: A checkpoint costs three syncs, so small stages share one.

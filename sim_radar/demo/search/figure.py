@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -79,7 +80,7 @@ def _draw_scan(axes: Axes, scene: SearchScene, scan: Result) -> None:
     ):
         x, y = np.reshape(np.array(places, float), (-1, 2)).T
         axes.scatter(x, y / 1e3, size, "none", marker=marker, edgecolors=colour, label=label)
-    above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2}
+    above: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2}
     axes.legend(ncols=2, facecolor="black", labelcolor="white", borderpad=0.6, **above)
     axes.set_title(f"One scan by {SHOWN}", loc="left")
     axes.set_ylabel("range (km)")
