@@ -2,6 +2,7 @@
 
 import csv
 import math
+import sys
 from pathlib import Path
 
 from dwellctl.runs.file.run_file import RunFile
@@ -9,6 +10,8 @@ from dwellctl.runs.watch_file import stored_frames
 from scripts.faults import children
 from scripts.faults.plan import FRAMES, Plan
 from scripts.faults.trial import Child, Trial
+
+assert sys.platform != "win32"
 
 #: The scene's targets are still. An id that moves further than this, in cells, has changed hands.
 _SAME_TARGET = 4
