@@ -1,6 +1,7 @@
 """What `track` and `resume` share: see a watch through in this process, and write it out."""
 
 import argparse
+import gc
 import logging
 import traceback
 from collections.abc import Callable
@@ -41,6 +42,9 @@ def drive_watch(
 
         session.on_frame = give_out
         driver = RunDriver(session, sensor, board.show, quick_progress=True)
+        # Or a full collection walks the libraries' objects, and holds up the radar for 0.1 s.
+        gc.freeze()
+        stack.callback(gc.unfreeze)
         with on_stop_signals(driver.interrupt) as caught:
             summary = driver.run_aside()
     if driver.cause is not None:
