@@ -9,9 +9,10 @@ from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.watch_file import stored_frames
 from scripts.faults import children
 from scripts.faults.plan import FRAMES, Plan
-from scripts.faults.trial import Child, Trial
 
 assert sys.platform != "win32"
+
+from scripts.faults.trial import Child, Trial  # noqa: E402
 
 #: The scene's targets are still. An id that moves further than this, in cells, has changed hands.
 _SAME_TARGET = 4
