@@ -58,7 +58,7 @@ class BaseSession(ABC):
     @property
     @abstractmethod
     def stage(self) -> int:
-        """How many stages are finished."""
+        """How many stages are finished and on disk. The loop may be ahead of that."""
 
     @property
     @abstractmethod

@@ -124,7 +124,7 @@ class Session(BaseSession):
 
     @property
     def stage(self) -> int:
-        return self.loop.stage
+        return len(self._summary.stages)
 
     @property
     def policy_to_name(self) -> str:
