@@ -77,6 +77,8 @@ with (
 for process in (radar, controller, view):
     assert process.process.returncode in (0, 143), process.log()
     assert "Traceback" not in process.log()
+with start_simulator("--search") as beams:
+    command("track", "--sensor", beams.address, "--frames", "3", "--out", "tracks")
 command("template", "scene.npy", "--targets", "mask.npy", "--out", "cut.npy")
 command("plan", "--sparsity", "0.01", "--snr", "10")
 command(

@@ -71,7 +71,8 @@ def test_the_seed_places_targets_in_beams_of_their_own():
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_each_built_in_scenario_loads(name):
-    assert load_scenario(name).values.shape == ((128, 64) if name == "movers" else (256, 128))
+    shapes = {"movers": (128, 64), "small-boats": (96, 360)}
+    assert load_scenario(name).values.shape == shapes.get(name, (256, 128))
 
 
 @pytest.mark.parametrize(
