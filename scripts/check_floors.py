@@ -19,6 +19,7 @@ TESTS = (
     "tests/imaging",
     "tests/uncertainty",
     "tests/cli/test_run_commands.py",
+    "tests/watch/test_command.py",
     "tests/sim_radar/demo/test_demo.py::test_the_built_in_demo_measures_and_draws_every_policy",
 )
 
