@@ -75,6 +75,7 @@ def test_a_live_run_does_not_go_on_to_its_next_stage(sensor, abort):
 
 @pytest.mark.parametrize("number", [1, 4])
 @pytest.mark.parametrize("trouble", ["none", "the link is down", "the driver is slow to stop"])
+@pytest.mark.slow
 def test_a_live_run_is_interrupted_and_resume_spends_the_rest(abort, tmp_path, number, trouble):
     path, slow = tmp_path / "run.sqlite", trouble == "the driver is slow to stop"
     radar = Radar({number: (held := Hold() if slow else HalfOnAbort())})
@@ -95,6 +96,7 @@ def test_a_live_run_is_interrupted_and_resume_spends_the_rest(abort, tmp_path, n
     assert Result.load(path).pulses.sum() == BUDGET
 
 
+@pytest.mark.slow
 def test_a_run_whose_driver_is_stuck_stops_too(abort, tmp_path):
     radar = Radar({1: (held := Hold())})
     with radar.start() as server, running(runner_for(tmp_path / "run", server.address)) as going:
@@ -114,6 +116,7 @@ def test_a_run_may_be_named_by_its_folder_and_is_halted(abort, tmp_path):
         assert radar.fired == [1]
 
 
+@pytest.mark.slow
 def test_a_stop_that_is_not_confirmed_fails(sensor, abort):
     sensor.abort = lambda: None
     with calling(sensor.server.address) as caller, socket.socket() as closed:

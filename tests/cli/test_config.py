@@ -153,6 +153,7 @@ def test_a_mistake_in_a_flag_exits_with_2(tmp_path, capsys, flags):
     assert capsys.readouterr().err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_a_simulator_and_a_run_from_files_in_another_folder(tmp_path, capsys):
     np.savez(tmp_path / "all.npz", scene=np.ones((20, 30)), tank=np.ones((2, 2)))
     (tmp_path / "sim.toml").write_text('scene = "all.npz:scene"\nlisten = "127.0.0.1:0"', "utf-16")

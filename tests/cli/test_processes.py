@@ -113,6 +113,7 @@ def test_signals_abort_the_sensor_and_every_pulse_fired_is_kept(
         assert np.load(tmp_path / state / "pulses.npy").sum() == read_tally(tally)[-1].pulses
 
 
+@pytest.mark.slow
 def test_a_script_that_is_told_to_end_stops_the_radar_first(tmp_path):
     script = "import sys, dwellctl; dwellctl.run(sys.argv[1], run_file=sys.argv[2])"
     radar = Radar({1: (hold := HalfOnAbort())}, kinds=("pulses",))

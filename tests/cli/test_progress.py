@@ -34,6 +34,7 @@ def on_terminal():
         yield start, ends[1], read
 
 
+@pytest.mark.slow
 def test_the_bar_moves_during_a_stage_and_json_stays_clean(on_terminal, tmp_path):
     start, _, read = on_terminal
     flags = ("--out", tmp_path, "--policy", "uniform", "--stages", 1, "--pulses", 10, "--json")
@@ -66,6 +67,7 @@ def test_a_stopped_terminal_does_not_stop_the_radar(on_terminal, tmp_path):
     assert (run.returncode, re.findall(r"stage (\d)/5: \d+ pulses", shown)) == (0, [*"12345"])
 
 
+@pytest.mark.slow
 def test_a_study_has_the_bar(on_terminal):
     start, _, read = on_terminal
     with start("sim_radar", "study", "gaussian", "--cells", 500, "--trials", 4, "--workers", 1):

@@ -222,6 +222,7 @@ def test_a_mistake_is_one_line_and_leaves_nothing(dwellctl, radar, tmp_path, fla
 
 
 @pytest.mark.parametrize(("listening", "message"), [(False, "refused"), (True, "does not answer")])
+@pytest.mark.slow
 def test_an_unreachable_sensor_is_one_line(dwellctl, tmp_path, listening, message):
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
@@ -234,6 +235,7 @@ def test_an_unreachable_sensor_is_one_line(dwellctl, tmp_path, listening, messag
     assert message in errors
 
 
+@pytest.mark.slow
 def test_mutual_tls_admits_only_a_certificate(dwellctl):
     authority = trustme.CA()
     authority.cert_pem.write_to_path("ca.pem")

@@ -42,6 +42,7 @@ def test_the_rig_is_sound_until_it_is_broken_and_every_rule_has_a_fault(capsys):
 
 
 @pytest.mark.parametrize("name", FAULTS)
+@pytest.mark.slow
 def test_a_broken_sensor_is_caught_by_its_rule(name, monkeypatch):
     fault, rule, verdict = FAULTS[name]
     rig = Rig()
@@ -117,6 +118,7 @@ def receiver(sensor):
 
 @pytest.mark.parametrize("beam", [(1, 1), (20, 1)])
 @pytest.mark.parametrize("name", BROKEN)
+@pytest.mark.slow
 def test_a_broken_receiver_is_named(name, beam):
     spoil, words = BROKEN[name]
     outcome = receiver(Spoilt(spoil, np.ones((20, 30)), limits=Limits(beam=beam)))
@@ -124,6 +126,7 @@ def test_a_broken_receiver_is_named(name, beam):
 
 
 @pytest.mark.parametrize("model", ["steady", "swerling1", "swerling4", "speckle", "gaussian"])
+@pytest.mark.slow
 def test_a_sound_receiver_passes_whatever_its_targets(model):
     for seed, power in enumerate([11, 1000]):
         scene = np.full((20, 30), float(power))
@@ -156,6 +159,7 @@ def test_a_driver_that_fails_on_an_empty_stage_gives_one_finding(capsys):
 
 
 @pytest.mark.parametrize("kind", ["pulses", "dwell"])
+@pytest.mark.slow
 def test_it_keeps_to_bursts_and_waits_for_the_beam(kind, capsys, tmp_path):
     limits = Limits(
         beam=(20, 1),

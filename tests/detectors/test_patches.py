@@ -124,6 +124,7 @@ def listed_right(case, policy, seed):
 
 @pytest.mark.parametrize("policy", ["olfc", "olfc-swerling"])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_no_clear_target_is_dropped(case, policy):
     assert sum(listed_right(case, policy, seed) for seed in range(10)) >= 8
 

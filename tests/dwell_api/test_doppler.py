@@ -115,6 +115,7 @@ def test_a_broken_interval_is_paid_for_and_its_rest_is_fired_later():
 
 
 @pytest.mark.parametrize("axes", [(RANGE,), (RANGE, AZIMUTH, ELEVATION)])
+@pytest.mark.slow
 def test_check_sensor_passes_it(axes):
     checked = dwellctl.check_sensor(Coherent([MOVER], axes, pulses=16))
     assert str(checked) == "every rule passed"

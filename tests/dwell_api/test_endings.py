@@ -43,6 +43,7 @@ def firing(how):
 
 @unix
 @pytest.mark.parametrize("name", ["SIGHUP", "SIGTERM", "SIGINT", "SIGQUIT"])
+@pytest.mark.slow
 def test_a_stop_signal_aborts_the_stage_and_delivers_what_fired(name):
     with firing("serve") as (sensor, returns):
         sensor.process.send_signal(getattr(signal, name))

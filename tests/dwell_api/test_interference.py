@@ -19,6 +19,7 @@ def averaged(train, **limits):
 
 @pytest.mark.parametrize("pulses", [2, 3, 6, 16, 100])
 @pytest.mark.parametrize("name", SOUND)
+@pytest.mark.slow
 def test_clean_returns_keep_their_means(name, pulses):
     cut, whole = (fire(Scanner(SOUND[name], cut_interference=on), pulses) for on in (True, False))
     assert (cut.cut_samples, cut.cut_pulses) == (0, 0)

@@ -73,6 +73,7 @@ FIELDS = {
 
 @settings(max_examples=150)
 @given(st.integers(1, 4), st.sampled_from(sorted(FIELDS)), st.data())
+@pytest.mark.slow
 def test_a_chunk_with_one_field_changed(served, index, field, data):
     def damage(messages):
         chunk = messages[index].chunk

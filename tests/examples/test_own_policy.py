@@ -5,10 +5,13 @@ import shlex
 import sys
 from pathlib import Path
 
+import pytest
+
 from sim_radar.cli.main import main
 from tests.examples.environments import blocks
 
 
+@pytest.mark.slow
 def test_the_policy_passes_its_checks_and_is_compared(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)

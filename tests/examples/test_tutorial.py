@@ -41,6 +41,7 @@ def targets(folder):
 
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="the tutorial runs openssl")
+@pytest.mark.slow
 def test_connect_your_radar(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     _install, *steps = blocks("tutorials/connect-your-radar.md")

@@ -180,6 +180,7 @@ def test_ambiguous_or_damaged_text_names_the_cause(path, text, cause):
     assert cause in refusal(path)
 
 
+@pytest.mark.slow
 def test_fuzzed_text_reads_soundly_or_is_refused_by_the_parser(path):
     rng = np.random.default_rng(0)
     complex_text = io.StringIO()

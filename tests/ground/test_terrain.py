@@ -72,6 +72,7 @@ def tanks():
 
 
 @pytest.mark.parametrize("name", GAINS)
+@pytest.mark.slow
 def test_uneven_gain_costs_little_in_the_list_or_the_gain(tanks, name):
     level = study(tanks.values, tanks.targets, template=tanks.template)
     uneven = study(tanks.values * 10 ** (GAINS[name] / 10), tanks.targets, template=tanks.template)

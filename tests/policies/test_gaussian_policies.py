@@ -133,6 +133,7 @@ def test_a_prior_map_steers_the_first_stage_and_gains(policy):
     assert gain.db > 1
 
 
+@pytest.mark.slow
 def test_optimal_beats_olfc_where_the_limit_leaves_room():
     gain = compare(Model.at(0.01, 15), [{"policy": "optimal"}, {}], 500)
     assert gain.db > 2 * gain.se_db

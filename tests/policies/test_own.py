@@ -161,6 +161,7 @@ def test_a_policy_that_keeps_state_resumes_as_if_unbroken(tmp_path):
 
 
 @pytest.mark.parametrize("mended", ["MyRules.py:Even", "MyRules:Even", "olfc", "olfc-swerling"])
+@pytest.mark.slow
 def test_a_run_file_loads_no_code_until_the_user_names_it(file, mended, capsys):
     loaded = file.with_suffix(".loaded")
     with (sensor := Radar()).start() as server:
@@ -196,6 +197,7 @@ def test_a_name_that_gives_no_policy_is_refused(file, name, words):
         Loop(radar(SCAN.shape), Settings(policy=name))
 
 
+@pytest.mark.slow
 def test_a_server_runs_only_entry_points_and_what_its_operator_names(
     file, start_controller, monkeypatch
 ):
@@ -227,6 +229,7 @@ def test_an_even_rule_gains_nothing_in_a_study(file, study, capsys):
 
 
 @pytest.mark.parametrize("policy", [*POLICIES, Rotating])
+@pytest.mark.slow
 def test_the_built_in_policies_pass_the_checks_that_users_get(policy):
     check_policy(policy, search=policy in ("olfc-search", "alert-confirm"), stages=3)
 

@@ -55,10 +55,12 @@ def test_it_records_each_pulse_once_within_every_limit(kind, record, tmp_path):
     assert LooksRadar(read_looks(tmp_path / "stack.npy").values).description.no_data.sum() == 2
 
 
+@pytest.mark.slow
 def test_it_records_more_looks_than_a_run_has_stages(record):
     np.testing.assert_array_equal(record(LooksRadar(STACK), 260)[1], STACK[:260])
 
 
+@pytest.mark.slow
 def test_a_simulators_looks_are_all_fresh(record):
     assert np.unique(record(SimulatedRadar(np.ones((1, 1))), 260)[1]).size == 260
 
@@ -89,6 +91,7 @@ def test_nothing_fires_in_a_dry_run_past_a_cap_or_over_a_file(record, tmp_path):
 
 
 @pytest.mark.parametrize("fault", ["raises", "negative", "hangs", "idle"])
+@pytest.mark.slow
 def test_a_fault_aborts_the_sensor_and_keeps_the_whole_looks(fault, record):
     class Faulty(LooksRadar):
         def acquire(self, allocation):

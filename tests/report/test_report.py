@@ -113,6 +113,7 @@ def test_a_stopped_run_says_so_and_names_its_lost_stage(report):
     assert frames[1]["total"] == frames[0]["total"]
 
 
+@pytest.mark.slow
 def test_many_stages_of_a_large_grid_stay_within_the_size(report, monkeypatch):
     monkeypatch.setattr(write, "MAX_BYTES", 1_200_000)
     field = tank_field(shape=(300, 400), count=3)

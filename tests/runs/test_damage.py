@@ -17,6 +17,7 @@ from tests.runs.parts import SETTINGS, Radar, record
     ("source", "size", "noise"),
     [("new", 4096, False), ("new", 512, False), ("new", 4096, True), ("format_2", 512, False)],
 )
+@pytest.mark.slow
 def test_damage_to_any_block_is_refused_or_does_no_harm(tmp_path, source, size, noise):
     path, rng = tmp_path / "run.sqlite", np.random.default_rng(size)
     if source == "new":

@@ -165,6 +165,7 @@ GROUNDS = {
 
 
 @pytest.mark.parametrize("name", GROUNDS)
+@pytest.mark.slow
 def test_clutter_and_interference_start_no_track(name):
     targets = straight((15, (5, 10), (0.2, 0.05)), (12, (50, 30), (-0.2, 0)))
     scene = Scene(targets, ground=GROUNDS[name])

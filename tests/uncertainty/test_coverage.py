@@ -36,6 +36,7 @@ def judge(loops, truth, cells):
 
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_the_interval_holds_at_200_pulses(model, policy):
     radar = SimulatedRadar(BRIGHT, TEMPLATE, noise=MODELS[model])
     loops = [run(radar, policy=policy, pulses=200, seed=seed) for seed in range(4)]

@@ -133,6 +133,7 @@ def test_until_error_stops_sooner_on_steady_targets():
     assert steady.stopped_early and steady.spent < fluctuating.spent / 2
 
 
+@pytest.mark.slow
 def test_sound_swerling_ii_runs_are_seldom_doubted_and_keep_their_model():
     rng, doubted, departed = np.random.default_rng(0), 0, 0
     for seed in range(150):

@@ -34,6 +34,7 @@ def test_the_check_names_a_faulty_receiver(name):
 
 
 @pytest.mark.parametrize("name", [*SOUND, "interfered"])
+@pytest.mark.slow
 def test_a_sound_receiver_is_not_accused(name):
     for seed, policy in enumerate(["auto", "uniform"]):
         loop = run(Scanner(SOUND.get(name, interfered), seed), policy=policy, pulses=16)

@@ -42,6 +42,7 @@ def crowd(monkeypatch, size):
     monkeypatch.setattr(Tracker, "update", update)
 
 
+@pytest.mark.slow
 def test_what_a_page_is_sent_does_not_grow_with_the_watch(tmp_path, monkeypatch):
     monkeypatch.setattr(board, "_POLL_S", 0)
     monkeypatch.setattr(board, "_REST", 0)

@@ -43,6 +43,7 @@ def test_the_command_writes_the_tracks_and_feeds_them(tmp_path, capsys):
     assert rows(again) == rows(tmp_path) and (again / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_a_watch_has_one_driver_and_its_table_only_its_own_rows(tmp_path, capsys):
     own, other = str(tmp_path / "own"), tmp_path / "other"
     with Harbour().start() as server:

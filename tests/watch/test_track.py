@@ -137,6 +137,7 @@ def test_a_sensor_that_keeps_failing_stops_the_watch(tmp_path):
     assert caught.value.state == "failed" and len(harbour.fired) == 5
 
 
+@pytest.mark.slow
 def test_a_resumed_watch_keeps_its_points_and_ids_and_the_store_only_its_window(tmp_path):
     harbour, path = Harbour(cell_pulses_per_run=10**6), tmp_path / "run.sqlite"
     with dwellctl.track(harbour, SETTINGS, 90, 10, run_file=path) as watch:

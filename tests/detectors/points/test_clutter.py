@@ -55,6 +55,7 @@ SCENES = {
 
 
 @pytest.mark.parametrize("name", SCENES)
+@pytest.mark.slow
 def test_ships_are_listed_and_their_ground_is_not(name):
     make, ships, most = SCENES[name]
     scenes = [with_ships(make(np.random.default_rng(seed)), ships) for seed in range(10)]

@@ -38,6 +38,7 @@ def test_the_tail_is_that_of_the_f_distribution(looks, reference, chance):
 
 @pytest.mark.parametrize("shape", [(256, 128), (128, 10), (16, 64), (1000, 2)])
 @pytest.mark.parametrize("counts", [[1], [16], [0, 1, 3, 50, 2000]])
+@pytest.mark.slow
 def test_noise_is_listed_at_the_rate_asked_for(shape, counts):
     alarms = cells = 0
     while cells < 150_000:

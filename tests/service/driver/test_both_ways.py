@@ -77,6 +77,7 @@ def test_an_abort_keeps_what_fired_and_resume_spends_the_rest(lend, tmp_path):
     assert (result.pulses.sum(), radar.fired) == (BUDGET, [1, 2, 3, 4])
 
 
+@pytest.mark.slow
 def test_a_stage_that_ignores_the_abort_is_collected_later_and_not_fired_again(lend, tmp_path):
     radar, path = Radar({2: (hold := Hold())}), tmp_path / "run.sqlite"
     sensor = lend(radar)
@@ -109,6 +110,7 @@ def test_two_runs_take_turns(lend):
     assert radar.fired == [1, 2, 3, 4] * 2
 
 
+@pytest.mark.slow
 def test_check_sensor_passes_a_sound_radar_and_names_a_fault(lend):
     assert dwellctl.check_sensor(lend(Radar())).passed
 

@@ -59,6 +59,7 @@ def test_a_late_stage_is_aborted_and_what_it_fired_is_kept(path, stage):
         assert_resume_spends_the_rest(path, server, radar)
 
 
+@pytest.mark.slow
 def test_a_late_stage_that_ignores_the_abort_is_reported_and_collected_on_resume(path):
     radar = Radar({1: (hold := Hold())})
     with radar.start() as server:
@@ -71,6 +72,7 @@ def test_a_late_stage_that_ignores_the_abort_is_reported_and_collected_on_resume
         assert_resume_spends_the_rest(path, server, radar)
 
 
+@pytest.mark.slow
 def test_a_last_stage_that_was_stopped_by_hand_leaves_its_rest_to_resume(path):
     radar = Radar({4: (hold := HalfOnAbort())})
     with radar.start() as server, Proxy(split_address(server.address)[1]) as proxy:
@@ -84,6 +86,7 @@ def test_a_last_stage_that_was_stopped_by_hand_leaves_its_rest_to_resume(path):
         assert_resume_spends_the_rest(path, server, radar)
 
 
+@pytest.mark.slow
 def test_a_sensor_that_ends_in_the_last_stage_does_not_complete_the_run(path):
     radar = Radar({4: (hold := HalfOnAbort())})
     with radar.start() as server, running(runner_for(path, server.address, patience_s=0.3)) as run:
@@ -202,6 +205,7 @@ def test_cancelling_a_task_stops_the_radar_before_the_task_ends(path, how):
         assert asyncio.run(run_async(server.address, SETTINGS)).pulses.sum() == BUDGET
 
 
+@pytest.mark.slow
 def test_the_main_threads_end_stops_a_run_on_another(path):
     code = """
 import sys, threading, dwellctl

@@ -110,6 +110,7 @@ def test_cancel_is_final_and_the_next_run_is_clean(path, tmp_path):
 
 
 @pytest.mark.parametrize("stop", ["interrupt", "cancel"])
+@pytest.mark.slow
 def test_a_sensor_that_ignores_the_abort_does_not_hold_up_the_stop(path, stop):
     radar = Radar({2: (hold := Hold())})
     with radar.start() as server:
@@ -168,6 +169,7 @@ def test_a_run_waits_for_a_busy_sensor(path):
     assert_undisturbed(path, radar)
 
 
+@pytest.mark.slow
 def test_the_lease_outlasts_a_long_decision(path, monkeypatch):
     monkeypatch.setattr(stages, "DEFAULT_LEASE_S", 1.5)
     radar, refusals = Radar(), []
@@ -244,6 +246,7 @@ def test_a_sensor_with_no_deadline_is_missed_once_patience_runs_out(path, cut, m
     assert_undisturbed(path, radar)
 
 
+@pytest.mark.slow
 def test_each_cut_in_a_long_stage_gets_its_own_patience(path):
     radar = Radar({2: (hold := Hold())})
     with radar.start() as server, Proxy(port(server)) as proxy:

@@ -32,6 +32,7 @@ def flags(tls, prefix=""):
     return [f"--{prefix}tls-{name}={path}" for name, path in named.items()]
 
 
+@pytest.mark.slow
 def test_mutual_tls_on_both_links(start_controller, tmp_path, capsys):
     front, back = authority(tmp_path / "front"), authority(tmp_path / "back")
     with GatedRadar().start(tls=back) as sensor, GatedRadar().start(tls=front) as stranger:

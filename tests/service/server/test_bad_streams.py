@@ -54,6 +54,7 @@ def refusal_of(data):
     )
 
 
+@pytest.mark.slow
 def test_a_spoilt_start_starts_nothing(client, channel, served, bystander):
     def messages():
         run = pb.NewRun(run_id="spoilt", sensor="other", settings={"arrays": ["prior_map"]})
@@ -106,6 +107,7 @@ def test_a_spoilt_description_refuses_the_run(client, served, bystander, monkeyp
         check()
 
 
+@pytest.mark.slow
 def test_spoilt_returns_from_a_sensor_fail_only_its_run(client, served, bystander, monkeypatch):
     assert client.wait(client.start("spoiler", ONE_STAGE).run_id).state is RunState.COMPLETED
 

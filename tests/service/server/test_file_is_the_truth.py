@@ -34,6 +34,7 @@ def test_a_paused_run_that_is_finished_from_its_file_stays_completed(client, ser
         assert call(run_id) == done == Result.load(path).summary
 
 
+@pytest.mark.slow
 def test_a_queued_run_that_is_finished_from_its_file_leaves_the_queue(client, served, radar):
     with served.radar.holding(1) as reached:
         client.start("radar", SETTINGS)

@@ -50,6 +50,7 @@ def test_a_restart_lists_the_old_runs_and_fires_nothing_until_one_is_resumed(
     assert "waiting" not in radar.fired
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_a_run_cleanly_and_it_can_be_resumed(start_controller, radar, expected):
     if not hasattr(resource, "prlimit"):
         pytest.skip("this system can't limit another process's files")
@@ -73,6 +74,7 @@ def test_a_full_disk_stops_a_run_cleanly_and_it_can_be_resumed(start_controller,
     assert [stage for stage, _ in radar.fired["r"]] == [1, 2, 3]
 
 
+@pytest.mark.slow
 def test_a_watch_outlasts_its_deadline_but_not_a_frozen_controller(client, served):
     with (
         Client(served.process.address, timeout_s=2) as impatient,
@@ -149,6 +151,7 @@ def test_after_a_crash_a_firing_radar_is_warned_of_and_pause_now_stops_it(
         assert (radar.aborts, radar.fired["r"][-1]) == (1, (2, 0))
 
 
+@pytest.mark.slow
 def test_a_completed_run_is_fetched_from_a_full_disk(start_controller, radar, expected, tmp_path):
     if not hasattr(resource, "prlimit"):
         pytest.skip("this system can't limit another process's files")

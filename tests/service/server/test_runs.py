@@ -105,6 +105,7 @@ def test_starting_is_idempotent(client, served):
         ({"pulses": None, "seconds": 1}, "pulse rate"),
     ],
 )
+@pytest.mark.slow
 def test_a_request_that_cannot_be_met_fires_nothing_and_leaves_no_run(
     client, served, change, cause
 ):
@@ -202,6 +203,7 @@ def test_a_queued_run_stops_without_touching_the_sensor(client, served):
     assert not {paused, cancelled} & set(served.radar.fired)
 
 
+@pytest.mark.slow
 def test_runs_are_listed_newest_first_in_pages(client, channel, served, capsys):
     ids = [finished(client).run_id for _ in range(3)]
     damaged = served.data / "runs" / "damaged.sqlite"

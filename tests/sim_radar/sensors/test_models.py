@@ -39,6 +39,7 @@ def literal(model, count, rho, receiver, rng):
     ("rho", "receiver", "saturation"), [(0, 0, None), (0.9, 0.5, None), (0, 0, 12)]
 )
 @pytest.mark.parametrize("model", ["steady", "swerling1", "swerling2", "swerling3", "swerling4"])
+@pytest.mark.slow
 def test_a_stage_matches_its_pulses_drawn_one_by_one(model, rho, receiver, saturation, count):
     radar = SimulatedRadar(
         np.full(CELLS, TARGET + CLUTTER),

@@ -185,6 +185,7 @@ def test_a_search_radar_has_its_scenarios_axes_and_beam_and_the_flags_limits(sta
     assert (limits.burst, limits.beam_move_s, limits.saturation) == (4, 1e-5, 1)
 
 
+@pytest.mark.slow
 def test_a_users_own_sensor_restarts_on_its_port_or_says_that_it_has_not():
     command = [sys.executable, ROOT / "examples" / "beam_sensor.py"]
     with processes.ServerProcess([*command, "127.0.0.1:0"]) as server:

@@ -93,6 +93,7 @@ def test_the_score_counts_holding_changes_and_false_tracks(scenario):
 
 
 @pytest.mark.parametrize("radar", ["", "doppler_pulses = 8\nfrequency_hz = 1.5e9"])
+@pytest.mark.slow
 def test_the_study_holds_a_ship(scenario, capsys, radar):
     path = scenario(SHIP.replace("course_deg = 90", "course_deg = 20"), radar)
     if radar:
