@@ -14,7 +14,7 @@ from dwellctl.results.result import Result
 from dwellctl.runs.file.run_file import RunFile
 from dwellctl.runs.replay import Replay
 from dwellctl.runs.result import MAPS, each_map, replayed
-from dwellctl.service.messages.run import decode_run, encode_run
+from dwellctl.service.messages.run import decode_run, encode_run, set_fields
 
 
 def encode_result(file: RunFile, header: pb.Result, *, compact: bool) -> Iterator[Message]:
@@ -47,12 +47,6 @@ def decode_result(messages: Iterable[pb.FetchResultResponse]) -> Result:
         if message.chunk.name in expected:
             reader.add(message.chunk)
         elif message.HasField("detection"):
-            detections.append(_decode_detection(message.detection))
+            detections.append(Detection(**set_fields(message.detection)))
     maps: dict[str, Any] = dict.fromkeys(MAPS) | reader.finish()
     return Result(summary=summary, detections=tuple(detections), **maps)
-
-
-def _decode_detection(message: pb.Detection) -> Detection:
-    known = pb.Detection.DESCRIPTOR.fields
-    sent = (each.name for each in known if not each.has_presence or message.HasField(each.name))  # type: ignore[arg-type]
-    return Detection(**{name: getattr(message, name) for name in sent})
