@@ -45,8 +45,7 @@ def drive(
     if driver.cause is not None:
         traceback.print_exception(driver.cause)
     if summary.state is not RunState.COMPLETED:
-        if UNCONFIRMED in summary.message:  # Writing a large image must not delay this.
-            say(f"warning: {summary.message[summary.message.index(UNCONFIRMED) :]}")
+        warn_if_unconfirmed(summary)
         say("the run has stopped short; writing its image so far")
     try:
         with RunFile.open(run_file) as file:
@@ -76,6 +75,12 @@ def drive(
         [str(latest), "--sensor", sensor.address, *policy_flags(policy)],
         caught,
     )
+
+
+def warn_if_unconfirmed(summary: Summary) -> None:
+    """Say that the radar may still be firing. Writing large results must not delay this."""
+    if UNCONFIRMED in summary.message:
+        say(f"warning: {summary.message[summary.message.index(UNCONFIRMED) :]}")
 
 
 def policy_flags(name: str) -> list[str]:

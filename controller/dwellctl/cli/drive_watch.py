@@ -9,14 +9,14 @@ from contextlib import ExitStack, closing
 
 from dwell_api.errors import DwellError
 from dwell_api.system import command_line, on_stop_signals
-from dwellctl.cli.drive import conclude, policy_flags
+from dwellctl.cli.drive import conclude, policy_flags, warn_if_unconfirmed
 from dwellctl.cli.progress import say
 from dwellctl.cli.track_board import TrackBoard
 from dwellctl.links.link import SensorClient
 from dwellctl.results.asterix import AsterixFeed
 from dwellctl.results.folder import OutFolder, write_results
 from dwellctl.runs.watch_session import WatchSession
-from dwellctl.service.driver.run_driver import UNCONFIRMED, RunDriver
+from dwellctl.service.driver.run_driver import RunDriver
 from dwellctl.tracking.frame import Frame
 
 
@@ -49,8 +49,7 @@ def drive_watch(
             summary = driver.run_aside()
     if driver.cause is not None:
         traceback.print_exception(driver.cause)
-    if UNCONFIRMED in summary.message:  # Writing hours of tracks must not delay this.
-        say(f"warning: {summary.message[summary.message.index(UNCONFIRMED) :]}")
+    warn_if_unconfirmed(summary)
     path = str(session.file.path)
     try:
         write_results(path, folder.path)
