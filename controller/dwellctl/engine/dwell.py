@@ -109,5 +109,5 @@ class DwellFrontEnd:
     def _is_even(self, effort: Floats) -> bool:
         if self.footprint.usable is not None:
             effort = effort[self.footprint.usable]
-        sample = effort.ravel()[:: max(effort.size // 256, 1)]
+        sample = effort.ravel()[:: effort.size // 256 | 1]
         return bool(sample.min() == sample.max() and effort.min() == effort.max())

@@ -24,9 +24,9 @@ def round_to_pulses(weights: Floats, total: int, seed: int) -> Pulses:
     Each cell gets its share rounded down or up, and its share on average over seeds.
     """
     grid = np.ascontiguousarray(weights, np.float32).reshape(-1, weights.shape[-1])
-    rows, size = len(grid), grid.size
-    weight = float(grid.sum(dtype=np.float64))
-    if weight == 0:
+    rows, size, sums = len(grid), grid.size, np.empty(len(grid))
+    in_bands(kernels.row_sums, rows, size // 4, grid, sums)
+    if (weight := float(sums.sum())) == 0:
         grid, weight = np.ones_like(grid), size
     scale = total / weight * kernels.ONE
     parts = np.empty((2, rows), np.int64)

@@ -86,9 +86,9 @@ def active_sums(
             last = min((segment + 1) * SEGMENT, weights.shape[1])
             for column in range(np.uint64(segment * SEGMENT), np.uint64(last)):
                 weight, floor = np.float64(weights[row, column]), np.float64(precision[row, column])
-                active = level * weight > floor
-                weight_sum += weight if active else 0.0
-                precision_sum += floor if active else 0.0
+                active = np.float64(level * weight > floor)  # A branch would not be vectorised.
+                weight_sum += active * weight
+                precision_sum += active * floor
             live[row, segment] = weight_sum > 0
             sums[0, row] += weight_sum
             sums[1, row] += precision_sum

@@ -54,16 +54,27 @@ def _overlap(line: Any, row: int, left: int, shape: Any) -> Any:
 
 
 @inlined
-def _any(grid: Any, top: int, bottom: int, left: int, right: int) -> bool:
-    """Whether a rectangle, cut to the grid, holds anything but zeros."""
-    first, last = np.uint64(max(left, 0)), np.uint64(min(right, grid.shape[1]))
-    for row in range(max(top, 0), min(bottom, grid.shape[0])):
-        found = 0
-        for column in range(first, last):
-            found += grid[row, column] != 0
-        if found:
-            return True
-    return False
+def _any(grid: Any, top: int, left: int) -> bool:
+    """Whether a block, cut to the grid, holds anything but zeros."""
+    found, columns = False, grid.shape[1]
+    for row in range(top, min(top + BLOCK_ROWS, len(grid))):
+        if left + LANES <= columns:
+            found |= nonzero(load(grid, row * columns + left))
+        else:
+            for column in range(left, columns):
+                found |= grid[row, column] != 0
+    return found
+
+
+@inlined
+def _weigh(pulses: Any, means: Any, row: int, left: int, counts: Any, sums: Any) -> None:
+    """Fill a line of each window."""
+    first, last = _overlap(counts, row, left, pulses.shape)
+    _overlap(sums, row, left, pulses.shape)
+    for column in range(np.uint64(last - first)):
+        source, target = np.uint64(first) + column, np.uint64(first - left) + column
+        counts[target] = fired = np.float32(np.int32(pulses[row, source]))
+        sums[target] = fired * means[row, source]
 
 
 @inlined
@@ -156,31 +167,33 @@ def filter_returns(
     counts, sums = _new_window(height, width), _new_window(height, width)
     below = np.empty((BLOCK_ROWS, TILE_COLUMNS), np.float32)
     over = np.empty((BLOCK_ROWS, TILE_COLUMNS), np.float32)
+    busy = np.empty(TILE_COLUMNS // LANES, np.int64)
     for top in range(start, stop, TILE_ROWS):
         rows = min(TILE_ROWS, stop - top)
-        lines = (rows + BLOCK_ROWS - 1) // BLOCK_ROWS * BLOCK_ROWS + height - 1
         for left in range(0, pulses.shape[1], TILE_COLUMNS):
-            columns = min(TILE_COLUMNS, pulses.shape[1] - left)
-            for line in range(lines):
-                row, edge = top - above + line, left - before
-                first, last = _overlap(counts[line], row, edge, pulses.shape)
-                _overlap(sums[line], row, edge, pulses.shape)
-                for column in range(np.uint64(last - first)):
-                    source, target = np.uint64(first) + column, np.uint64(first - edge) + column
-                    fired = np.float32(np.int32(pulses[row, source]))
-                    counts[line, target] = fired
-                    sums[line, target] = fired * means[row, source]
+            columns, copied = min(TILE_COLUMNS, pulses.shape[1] - left), 0
             for line in range(0, rows, BLOCK_ROWS):
+                idle = True
                 for group in range((columns + LANES - 1) // LANES):
-                    row, edge = top + line, left + group * LANES
-                    busy = _any(effort, row, row + BLOCK_ROWS, edge, edge + LANES)
-                    count = len(offsets) if busy else 0
-                    _correlate_block(counts, line, group, offsets, factors, count, below)
-                    _correlate_block(sums, line, group, offsets, factors, count, over)
+                    busy[group] = _any(effort, top + line, left + group * LANES)
+                    idle &= not busy[group]
+                if not idle:
+                    for new in range(max(copied, line), line + BLOCK_ROWS + height - 1):
+                        row = top - above + new
+                        _weigh(pulses, means, row, left - before, counts[new], sums[new])
+                    copied = line + BLOCK_ROWS + height - 1
+                    for group in range((columns + LANES - 1) // LANES):
+                        count = len(offsets) * busy[group]
+                        _correlate_block(counts, line, group, offsets, factors, count, below)
+                        _correlate_block(sums, line, group, offsets, factors, count, over)
                 for row in range(min(BLOCK_ROWS, rows - line)):
-                    for column in range(np.uint64(columns)):
-                        target = np.uint64(left) + column
+                    at, piece = top + line + row, slice(left, left + columns)
+                    seen, behind, planned = values[at, piece], looks[at, piece], effort[at, piece]
+                    if idle:
+                        for column in range(columns):
+                            seen[column] = behind[column] = 0
+                        continue
+                    for column in range(columns):
                         ratio = over[row, column] / below[row, column]
-                        weight = min(below[row, column], effort[top + line + row, target])
-                        looks[top + line + row, target] = weight
-                        values[top + line + row, target] = ratio if weight > 0 else np.float32(0)
+                        behind[column] = weight = min(below[row, column], planned[column])
+                        seen[column] = ratio if weight > 0 else np.float32(0)

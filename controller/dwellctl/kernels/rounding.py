@@ -20,6 +20,16 @@ def _fixed(weight: Any, scale: float) -> Any:
     return np.int64(weight * scale + 0.5)
 
 
+@band_kernel(_IN, writes("float64", 1), sums=True)
+def row_sums(start: int, stop: int, weights: Any, sums: Any) -> None:
+    """Each row's sum, in double precision."""
+    for row in range(start, stop):
+        total = 0.0
+        for column in range(weights.shape[1]):
+            total += weights[row, column]
+        sums[row] = total
+
+
 @band_kernel(_IN, REAL, writes("int64"))
 def share_sums(start: int, stop: int, weights: Any, scale: float, sums: Any) -> None:
     """Each row's sum of the whole parts of its shares, and of their fractions."""

@@ -16,7 +16,7 @@ from dwell_api.system import core_count
 #: Bands start at multiples of this many rows.
 BAND_ROWS = 8
 #: Below this many cells a thread, waking the thread costs more than it saves.
-CELLS_PER_THREAD = 60_000
+CELLS_PER_THREAD = 250_000
 MOST_THREADS = 16
 
 
