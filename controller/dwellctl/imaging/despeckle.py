@@ -37,10 +37,12 @@ def despeckle(image: Floats, pulses: Counts) -> Grid:
     low, high = min(float(np.nanmin(image)), 0), float(np.nanmax(image))
     if high == low or not looks.any() or image.ndim > 2:
         return image.astype(np.float32)
+    del pulses  # Writing the results is a run's peak of memory.
     # A receiver that subtracts its noise has returns down to minus that, so this puts it back.
-    means = ((image - low) / (high - low) + _TINY).astype(np.float32, copy=False)
+    means = image - low
+    del image
+    means = (means / (high - low) + _TINY).astype(np.float32, copy=False)
     means[unknown] = 0
-    del image, pulses  # Writing the results is a run's peak of memory.
     smooth = _at_every_scale(np.atleast_2d(means), np.atleast_2d(looks)).reshape(means.shape)
     del means, looks
     smooth = np.clip(smooth - _TINY, 0, 1, out=smooth) * (high - low) + low
@@ -54,14 +56,17 @@ def _at_every_scale(means: Floats, looks: Grid) -> Grid:
     weights = looks / (1 + _TEXTURE * looks)
     coarse_looks, coarse_sums = halve(weights), halve(np.multiply(weights, means, out=weights))
     del weights
-    coarse = _at_every_scale(coarse_sums / np.maximum(coarse_looks, _TINY), coarse_looks)
-    expected, out = enlarge(coarse, 2, means.shape), np.empty_like(means)
-    height = max(_STRIP_CELLS // means.shape[1], 8 * _REACH)
+    coarse_sums /= np.maximum(coarse_looks, _TINY)
+    coarse = _at_every_scale(coarse_sums, coarse_looks)
+    del coarse_sums, coarse_looks
+    out = enlarge(coarse, 2, means.shape)
+    height, overwritten = max(_STRIP_CELLS // means.shape[1], 8 * _REACH), out[:0]
     for top in range(0, len(means), height):
         above = min(top, _REACH)
         rows = np.s_[top - above : top + height + _REACH]
-        strip = _refine(expected[rows], means[rows], looks[rows])
-        out[top : top + height] = strip[above : above + height]
+        expected = np.concatenate([overwritten, out[top : rows.stop]])
+        overwritten = expected[above:][height - _REACH : height]
+        out[top : top + height] = _refine(expected, means[rows], looks[rows])[above:][:height]
     return out
 
 

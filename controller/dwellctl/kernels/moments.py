@@ -10,6 +10,7 @@ import numpy as np
 from numba import types
 
 from dwellctl.kernels.compile import SINGLE, band_kernel, helper, inlined, reads, writes
+from dwellctl.kernels.vector import next_lit
 
 #: The planes of the moments. A step compares a stage's mean with that of the stages before it.
 #: STEPS counts them, BETWEEN sums their squares, RISES those of the upward ones, and SPAN what a
@@ -27,7 +28,8 @@ _LEAST_CODE = (127 - 32) << 10
 
 @inlined
 def _pack(value: Any) -> Any:
-    code = np.int32((np.float32(value).view(np.int32) + (1 << 12)) >> 13) - np.int32(_LEAST_CODE)
+    # Each step is narrowed again, or numba would widen it, and halve the cells to a register.
+    code = np.int32(np.int32(np.int32(np.float32(value).view(np.int32) + 4096) >> 13) - _LEAST_CODE)
     return np.uint16(min(max(code, np.int32(0)), np.int32(65535)))
 
 
@@ -81,21 +83,12 @@ def _add_scatter(cells: Any, stage: Any, floor: Any, moments: Any) -> None:
 
 
 @band_kernel(
-    reads("int64", 1),
-    types.boolean,
-    _COUNTS,
-    _GRID,
-    _GRID,
-    _GRID,
-    _COUNTS,
-    _SUMS,
-    SINGLE,
-    writes("uint16"),
+    reads("uint32"), types.boolean, _COUNTS, *[_GRID] * 3, _COUNTS, _SUMS, SINGLE, writes("uint16")
 )
 def add_stage(
     start: int,
     stop: int,
-    lit: Any,
+    rows: Any,
     first: bool,
     fired: Any,
     means: Any,
@@ -106,18 +99,19 @@ def add_stage(
     floor: Any,
     moments: Any,
 ) -> None:
-    """Add a stage to some of the `lit` cells; or of all cells, if that is empty.
+    """Add a stage, of which `rows` is `fired` before it was flattened.
 
     `pulses` and `sums` don't hold the stage yet. Deviations and correlations may be empty.
     """
-    # A loop over a range is vectorised, and one over a list skips the dark cells.
-    swept = range(np.uint64(start), np.uint64(start if len(lit) else stop))
-    if not first:
-        _add_steps(swept, (fired, means, pulses, sums), floor, moments)
-        _add_steps(lit[start:stop], (fired, means, pulses, sums), floor, moments)
-    if len(deviations):
-        _add_scatter(swept, (fired, means, deviations, correlations), floor, moments)
-        _add_scatter(lit[start:stop], (fired, means, deviations, correlations), floor, moments)
+    for row in range(start, stop):
+        last, offset = np.uint64(0), np.uint64(row * rows.shape[1])
+        while last < rows.shape[1]:
+            column, last = next_lit(rows, row, last)
+            cells = range(offset + column, offset + last)
+            if not first:
+                _add_steps(cells, (fired, means, pulses, sums), floor, moments)
+            if len(deviations):
+                _add_scatter(cells, (fired, means, deviations, correlations), floor, moments)
 
 
 @inlined

@@ -94,7 +94,7 @@ class Recorder:
                 self._spent = None
             next(stages)
             assert replay.allocation is not None
-            self._spent = to_plan(_spent(replay.allocation, replay.returns), self._grid)
+            self._spent = _narrowed(to_plan(_spent(replay.allocation, replay.returns), self._grid))
             replay.allocation = replay.returns = None
             self._lit.append(int(np.count_nonzero(self._spent)) / self._cells_with_data())
 
@@ -238,6 +238,10 @@ def _tiles(total: Array, detections: list[Detection]) -> list[tuple[int, int]]:
     boxes = ((found.top, found.left, found.rows, found.columns) for found in detections)
     under = [tile for box in boxes for tile in tiles_under(*box)]
     return list(dict.fromkeys([*under, *busiest_tiles(total)]))
+
+
+def _narrowed(grid: Array) -> Array:
+    return grid.astype(np.min_scalar_type(grid.max())) if grid.dtype.kind == "u" else grid
 
 
 def _spent(allocation: Allocation, returns: Returns | None) -> Array:

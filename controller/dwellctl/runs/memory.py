@@ -15,7 +15,7 @@ import numpy as np
 from dwellctl.grids import Echoes
 
 #: What a decision holds at once; and what any run will, so that touching it raises no peak.
-WORKING_BYTES_A_CELL, LEAST_BYTES_A_CELL = 64, 36
+WORKING_BYTES_A_CELL, LEAST_BYTES_A_CELL = 64, 32
 #: Even untuned, glibc keeps up to 32 MiB for reuse once it has freed a block of that size.
 LARGEST_KEPT_BLOCK = 31 * 2**20
 PAGE_BYTES = 4096

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dwell_api.model import Floats, Mask
-from dwellctl.grids import Echoes, Grid, Pulses
+from dwellctl.grids import Echoes
+from dwellctl.uncertainty.samples import Stage
 from dwellctl.uncertainty.scatter import Fit
 
-#: A stage's pulses and means, flattened.
-Stage = tuple[Pulses, Grid]
 #: With fewer independent looks than this, slower changes can hide behind those that were seen.
 _ENOUGH_LOOKS = 10
 #: A pulse's variance over its mean squared is 0.5 for Swerling IV, and less for a steady target.
@@ -56,11 +55,11 @@ def fitted_cells(fit: Fit, echoes: Echoes, stages: Sequence[Stage], floor: float
     """The cells of a fit. The last of `stages`, if small, is joined by those just before it."""
     pulses, sums = echoes.pulses.take(fit.cells).astype(float), echoes.sums.take(fit.cells)
     last_pulses, last = np.zeros((2, len(pulses)))
-    for fired, means in reversed(stages):
-        counts = fired[fit.cells].astype(float)
+    for stage in reversed(stages):
+        counts, means = stage.at(fit.cells)
         if last_pulses.any() and (last_pulses + counts).sum() > pulses.sum() / 2:
             break
-        last_pulses, last = last_pulses + counts, last + counts * means[fit.cells]
+        last_pulses, last = last_pulses + counts, last + counts * means
     last /= np.maximum(last_pulses, 1)
     power = sums / pulses + floor
     parts = fit.cells, fit.weights, pulses, power, last_pulses, last + floor, *fit.own.T

@@ -7,9 +7,10 @@ import numpy as np
 from dwell_api.model import Description, Mask, Returns
 from dwellctl.geometry.footprint import Footprint
 from dwellctl.grids import Echoes, Grid, Pulses
-from dwellctl.uncertainty.cells import Cells, Stage, fitted_cells, on_looks
+from dwellctl.uncertainty.cells import Cells, fitted_cells, on_looks
 from dwellctl.uncertainty.drift import on_drift
 from dwellctl.uncertainty.receiver import Fault, ReceiverWatch
+from dwellctl.uncertainty.samples import Stage
 from dwellctl.uncertainty.scatter import JUDGED, Scatter
 from dwellctl.uncertainty.uncertainty import clipped_cells, standard_error
 
@@ -53,9 +54,11 @@ class ErrorModel:
             fired = fired.copy()
             fired[self._ridge] = 0
         fired, self._fluctuation = fired.reshape(-1), None
-        if sample := self._scatter.add_stage(fired, means, deviations, correlations):
+        if added := self._scatter.add_stage(fired, means, deviations, correlations):
+            stage, sample = added
+            if self._watch.samples:  # The first stage has none before it to drift from.
+                self._recent.append(stage)
             self._watch.add_stage(sample, fired, means, returns.fault)
-            self._recent.append((fired, means))
             self._judged = None
 
     def fluctuation(self) -> Grid | None:

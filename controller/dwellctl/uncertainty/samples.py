@@ -8,6 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dwell_api.model import Floats, Mask
+from dwellctl.grids import Grid, Pulses
+
+
+class Stage(NamedTuple):
+    """A stage's pulses and means, flattened. If few cells were `lit`, it holds only theirs."""
+
+    fired: Pulses
+    means: Grid
+    lit: NDArray[np.int64] | None = None
+
+    def at(self, cells: NDArray[np.int64]) -> tuple[Floats, Floats]:
+        """The pulses and means of some cells."""
+        if self.lit is None:
+            return self.fired[cells].astype(float), self.means[cells]
+        places = self.lit.searchsorted(cells).clip(max=len(self.lit) - 1)
+        return np.where(self.lit[places] == cells, self.fired[places], 0.0), self.means[places]
 
 
 class Sample(NamedTuple):

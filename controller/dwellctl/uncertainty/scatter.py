@@ -1,6 +1,7 @@
 """How each cell's pulses scatter, measured within stages and between them."""
 
 import math
+import mmap
 from typing import NamedTuple
 
 import numpy as np
@@ -11,22 +12,22 @@ from dwellctl.grids import Echoes, Grid, Pulses
 from dwellctl.kernels import moments
 from dwellctl.kernels import scatter as kernels
 from dwellctl.kernels.threads import in_bands
-from dwellctl.uncertainty.samples import Sample, noise_floor
+from dwellctl.uncertainty.samples import Sample, Stage, noise_floor
 
 #: The cells sampled from each octave of power and band of counts, to glance, to fit and to judge.
 _GLANCED, _SAMPLED, JUDGED = 32, 128, 512
-#: Under this share of lit cells, it is quicker to list them than to sweep the grid.
+#: Under this share of lit cells, they are listed.
 _SPARSE = 0.2
 #: The lit cells sampled in each of the first stages, and in each after them.
 _FIRST_STAGES, _SAMPLED_FIRST, _SAMPLED_LATER = 10, 512, 128
-#: Up to this many cells, the moments' pages are touched before the radar waits. A larger grid
-#: pays only for those that it uses.
+#: The moments' pages are touched before the radar waits. Past this many cells, only those are
+#: that an adaptive run is sure to use.
 _TOUCHED_CELLS = 2**20
 #: Sound returns make some cell stand apart about once in this many fits.
 _RARITY = 300
 #: A cell's rivals in looking steady are only those as bright, so a target shows it in few pulses.
 _STEADY_RARITY = 150
-_UNKNOWN, _ALL = np.empty(0, np.float32), np.empty(0, np.int64)
+_UNKNOWN = np.empty(0, np.float32)
 
 
 class Fit(NamedTuple):
@@ -63,9 +64,11 @@ class Scatter:
     def __init__(self, echoes: Echoes, *, signed: bool, adaptive: bool) -> None:
         self._shape = echoes.pulses.shape
         self._pulses, self._sums = echoes.pulses.reshape(-1), echoes.sums.reshape(-1)
-        self._moments = np.zeros((moments.PLANES, self._pulses.size), np.uint16)
-        if self._pulses.size <= _TOUCHED_CELLS:
-            self._moments.fill(0)
+        # These pages take no memory until they are written, wherever the heap has holes.
+        pages = mmap.mmap(-1, 2 * moments.PLANES * self._pulses.size, access=mmap.ACCESS_COPY)
+        self._moments = np.frombuffer(pages, np.uint16).reshape(moments.PLANES, -1)
+        small = self._pulses.size <= _TOUCHED_CELLS
+        self._moments[: moments.PLANES if small else moments.FREEDOM * adaptive] = 0
         self._rivals = self._pulses.size if adaptive else 0
         self.floor, self._floor_known = 0.0, not signed
         self._scale, self._stages, self._departed = 0.0, 0, False
@@ -73,7 +76,7 @@ class Scatter:
 
     def add_stage(
         self, fired: Pulses, means: Grid, deviations: Grid | None, correlations: Grid | None
-    ) -> Sample | None:
+    ) -> tuple[Stage, Sample] | None:
         """Take in a flattened stage that the echoes don't hold yet, and sample its lit cells."""
         is_lit = fired > 0
         if not (count := int(np.count_nonzero(is_lit))):
@@ -81,9 +84,9 @@ class Scatter:
         size = _SAMPLED_FIRST if self._stages < _FIRST_STAGES else _SAMPLED_LATER
         if count < max(_SPARSE * fired.size, _SAMPLED_FIRST):
             lit = np.flatnonzero(is_lit)
-            picks = lit[_evenly(size, count)]
+            kept, picks = Stage(fired.take(lit), means.take(lit), lit), lit[_evenly(size, count)]
         else:
-            lit, picks = _ALL, _evenly(size * fired.size // count, fired.size)
+            kept, picks = Stage(fired, means), _evenly(size * fired.size // count, fired.size)
             picks = picks[is_lit[picks]]
         grids = fired, means, deviations, self._pulses, self._sums
         rows = [np.zeros(len(picks)) if each is None else each[picks] for each in grids]
@@ -95,10 +98,10 @@ class Scatter:
             self._scale = 0.7 / peak  # Octaves count from here, so the unit changes nothing.
         scatter = (_UNKNOWN if each is None else each for each in (deviations, correlations))
         stage = fired, means, *scatter, self._pulses, self._sums, self.floor, self._moments
-        cells, work = lit.size or fired.size, 4 * lit.size or fired.size
-        in_bands(moments.add_stage, cells, work, lit, not self._stages, *stage)
+        lines = fired.reshape(self._shape[0], -1)
+        in_bands(moments.add_stage, len(lines), fired.size, lines, not self._stages, *stage)
         self._stages, self._fits = self._stages + 1, {}
-        return sample
+        return kept, sample
 
     def departs(self) -> bool:
         """Whether the returns differ from Swerling II. Until they have, it takes a quick glance."""
