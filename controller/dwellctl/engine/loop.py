@@ -171,6 +171,15 @@ class Loop:
 
     def tell(self, returns: Returns) -> None:
         """Take in the pending stage's returns. What the sensor did not fire stays in the budget."""
+        self.tell_in_haste(returns)
+        self.catch_up()
+
+    def catch_up(self) -> None:
+        """Do what `tell_in_haste` put off. Whatever needs that does it first, so it can wait."""
+        self._sensing.catch_up()
+
+    def tell_in_haste(self, returns: Returns) -> None:
+        """Do as much of `tell` as the next decision needs. The returns' arrays must not change."""
         allocation, returns, sensing = self._asked(), self.check(returns), self._sensing
         # An adopted stage has to be planned again, from the state before its returns.
         planned = None

@@ -47,8 +47,9 @@ def _add_steps(cells: Any, stage: Any, floor: Any, moments: Any) -> None:
     steps, between, rises = moments[STEPS], moments[BETWEEN], moments[RISES]
     spans, sizes = moments[SPAN], moments[SIZE]
     for cell in cells:
-        new, old = np.float32(fired[cell]), np.float32(pulses[cell])
-        mean, former = means[cell], np.float32(sums[cell]) / max(old, _ONE)
+        new, old = np.float32(fired[cell]), np.float32(np.uint32(pulses[cell] - fired[cell]))
+        mean = means[cell]
+        former = np.float32(sums[cell] - np.float64(fired[cell]) * mean) / max(old, _ONE)
         share = new / max(new + old, _ONE)
         level = max(former + share * (mean - former), _ZERO) + floor
         roots = np.sqrt(max(mean, _ZERO) + floor) + np.sqrt(max(former, _ZERO) + floor)
@@ -101,7 +102,7 @@ def add_stage(
 ) -> None:
     """Add a stage, of which `rows` is `fired` before it was flattened.
 
-    `pulses` and `sums` don't hold the stage yet. Deviations and correlations may be empty.
+    `pulses` and `sums` hold the stage already. Deviations and correlations may be empty.
     """
     for row in range(start, stop):
         last, offset = np.uint64(0), np.uint64(row * rows.shape[1])

@@ -259,11 +259,18 @@ class Link:
         return call
 
     def finish_stage(
-        self, call: StageCall, transfer: Transfer, shape: tuple[int, ...], *, more: bool = False
+        self,
+        call: StageCall,
+        transfer: Transfer,
+        shape: tuple[int, ...],
+        meanwhile: Callable[[], None] = lambda: None,
+        *,
+        more: bool = False,
     ) -> Returns:
         """The second half: send the rest, which fires the stage, and wait for its returns.
 
-        If `more` stages may follow and the sensor allows it, the next call is opened meanwhile.
+        If `more` stages may follow and the sensor allows it, the next call is opened first.
+        Then `meanwhile` is called, while the stage fires.
         """
         self._watch(call.rpc)
         try:
@@ -272,6 +279,7 @@ class Link:
                 call.await_sent()
                 time.sleep(_STAGE_START_S)
                 self._idle_call = StageCall(self._stub.Acquire)
+            meanwhile()
             return call.returns(transfer, shape)
         except grpc.RpcError as error:
             failure = CallError(error)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 
 from dwell_api.model import Allocation, Description, Returns
 from dwell_api.rules import stage_seconds
@@ -58,7 +59,14 @@ class StageTries:
         """Give the stage its whole deadline again, since it has not started."""
         self._waited_s = 0.0
 
-    def acquire(self, allocation: Allocation, instance: str, *, more: bool) -> Returns:
+    def acquire(
+        self,
+        allocation: Allocation,
+        instance: str,
+        meanwhile: Callable[[], None] = lambda: None,
+        *,
+        more: bool,
+    ) -> Returns:
         """Try once. `CallError` tells how that ended; `SensorUnreachableError` means give up."""
         (call, transfer), self._opened = self.open(allocation, instance), None
         sensor, shape, stage = self._sensor, self._description.shape, allocation.stage
@@ -78,7 +86,7 @@ class StageTries:
         )
         try:
             with self._watchdog.watching(watch):
-                return self._link.finish_stage(call, transfer, shape, more=more)
+                return self._link.finish_stage(call, transfer, shape, meanwhile, more=more)
         except CallError as error:
             self._take_stock(watch)
             if watch.verdict is None or error.code is not Code.CANCELLED:

@@ -134,6 +134,11 @@ class Session(BaseSession):
     def prepare(self) -> None:
         prefault(self.loop.echoes, self._cells)
 
+    def while_firing(self) -> None:
+        intact, self.intact = self.intact, False  # If this fails, only a replay has sound errors.
+        self.loop.catch_up()
+        self.intact = intact
+
     def ending(self) -> tuple[RunState, str]:
         if self.loop.unobserved_fraction() == 1:
             return RunState.FAILED, NO_RETURNS
@@ -177,6 +182,8 @@ class Session(BaseSession):
             write = partial(self._writer.submit(write).result)
         try:
             outcome = self._advance(allocation, returns, aborted)
+            if next_instance is None:
+                self.loop.catch_up()
             spent = float(self.loop.records[-1].spent)
             verdict.set_result((outcome, spent))
         finally:
@@ -235,7 +242,7 @@ class Session(BaseSession):
         if returns is None:
             self.loop.lose()
             return "lost"
-        self.loop.tell(returns)
+        self.loop.tell_in_haste(returns)
         last = aborted and self.loop.settings.stages <= allocation.stage < MAX_STAGES
         return "split" if last and self.loop.adopt_remainder(allocation, returns) else "answered"
 

@@ -41,10 +41,22 @@ class ErrorModel:
         self._fluctuation: Grid | None = None
         self._recent: deque[Stage] = deque(maxlen=min(_KEPT_CELLS // echoes.sums.size, 7) + 1)
         self._judged: Cells | None = None
+        self._held: tuple[Pulses, Returns] | None = None
         self._ridge = footprint.geometry.ridge()
 
     def add_stage(self, fired: Pulses, returns: Returns) -> None:
-        """Take in a stage's checked returns, just before the echoes do. The radar is waiting."""
+        """Take a stage's checked returns, just before the echoes do.
+
+        The radar is waiting, so they are only held, until `catch_up` or the first question.
+        """
+        self.catch_up()
+        self._held, self._fluctuation = (fired, returns), None
+
+    def catch_up(self) -> None:
+        """Work in the stage that is held, if one is."""
+        if self._held is None:
+            return
+        (fired, returns), self._held = self._held, None
         means, deviations, correlations = (
             None if array is None else self._footprint.grid(array).reshape(-1)
             for array in (returns.means, returns.deviations, returns.correlations)
@@ -53,7 +65,7 @@ class ErrorModel:
         if self._ridge:
             fired = fired.copy()
             fired[self._ridge] = 0
-        fired, self._fluctuation = fired.reshape(-1), None
+        fired = fired.reshape(-1)
         if added := self._scatter.add_stage(fired, means, deviations, correlations):
             stage, sample = added
             if self._watch.samples:  # The first stage has none before it to drift from.
@@ -63,6 +75,7 @@ class ErrorModel:
 
     def fluctuation(self) -> Grid | None:
         """What `Echoes.fluctuation` gives. It is kept until the next stage: don't write to it."""
+        self.catch_up()
         if self._fluctuation is None and self._scatter.departs():
             self._fluctuation = self._scatter.factors()
             if floor := self._scatter.floor:
@@ -83,12 +96,14 @@ class ErrorModel:
 
     def clipped(self) -> Mask | None:
         """The cells that saturation has lowered; None if the radar declares no level."""
+        self.catch_up()
         if (level := self._description.limits.saturation) is None:
             return None
         return clipped_cells(self._echoes, self._scatter.factors(every_cell=True), level)
 
     def fault(self) -> Fault | None:
         """What is wrong with the receiver or its driver, if the returns show it."""
+        self.catch_up()
         return self._watch.fault()
 
     def doubts(self) -> list[str]:
@@ -112,6 +127,7 @@ class ErrorModel:
 
     def notes(self) -> list[str]:
         """What is good to know of the returns, and needs no action."""
+        self.catch_up()
         if not (samples := self._watch.samples) or self.fault():
             return []
         first, *later = samples
@@ -131,6 +147,7 @@ class ErrorModel:
         ]
 
     def _cells(self) -> Cells:
+        self.catch_up()
         if self._judged is None:
             fit, floor = self._scatter.fit(JUDGED), self._scatter.floor
             if self._ridge:

@@ -77,7 +77,7 @@ class Scatter:
     def add_stage(
         self, fired: Pulses, means: Grid, deviations: Grid | None, correlations: Grid | None
     ) -> tuple[Stage, Sample] | None:
-        """Take in a flattened stage that the echoes don't hold yet, and sample its lit cells."""
+        """Take in the flattened stage that the echoes took last, and sample its lit cells."""
         is_lit = fired > 0
         if not (count := int(np.count_nonzero(is_lit))):
             return None
@@ -89,9 +89,9 @@ class Scatter:
             kept, picks = Stage(fired, means), _evenly(size * fired.size // count, fired.size)
             picks = picks[is_lit[picks]]
         grids = fired, means, deviations, self._pulses, self._sums
-        rows = [np.zeros(len(picks)) if each is None else each[picks] for each in grids]
-        sizes = moments.stage_sizes(self._moments, picks, rows[3])
-        sample = Sample(picks, *np.array([*rows, sizes], float))
+        rows = np.array([picks * 0 if each is None else each[picks] for each in grids], float)
+        rows[3:] -= rows[0], rows[0] * rows[1]
+        sample = Sample._make([picks, *rows, moments.stage_sizes(self._moments, picks, rows[3])])
         if not self._floor_known:
             self.floor, self._floor_known = noise_floor(sample)
         if not self._scale and (peak := float(means.max()) + self.floor) > 1e-37:

@@ -107,6 +107,9 @@ class RadarSensing(Sensing):
         self.spent += spent
         return asked, spent
 
+    def catch_up(self) -> None:
+        self._errors.catch_up()
+
     def observations(
         self, allocation: Allocation, returns: Returns, planned: Grid | None
     ) -> tuple[Grid, Grid]:

@@ -208,8 +208,9 @@ class Stepper:
             self._refused(error, allocation.stage, first_try, time.perf_counter() - start)
 
     def _acquire(self, allocation: Allocation, more: bool) -> Returns:
+        session, sent = self._session, self._as_sent(allocation)
         try:
-            return self._tries.acquire(self._as_sent(allocation), self._session.instance, more=more)
+            return self._tries.acquire(sent, session.instance, session.while_firing, more=more)
         finally:
             if self._link.halted:
                 self._stop.halt()
