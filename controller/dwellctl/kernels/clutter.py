@@ -66,10 +66,18 @@ def sift(
     bins, lines = fired.shape[1:]
     step = max(bins // 64, 1)  # So many bins of a line tell as much as all.
     jammed, close = max(bins / step / 3, 8), (distinct - 1) ** 2 / distinct
+    lit, votes = np.empty(lines, np.uint32), np.empty(lines)
     for outer in range(len(fired)):
-        votes = np.zeros(lines)
-        for row in range(0, bins, step):
+        found = 0
+        for line in range(lines):
+            lit[line] = votes[line] = 0
+        for row in range(bins):
             for line in range(lines):
+                lit[line] |= fired[outer, row, line]
+        for line in range(lines):  # From flags to a list.
+            lit[found], found = line, found + (lit[line] > 0)
+        for row in range(0, bins, step):
+            for line in lit[:found]:
                 at = outer, row, line
                 count, had = np.float64(fired[at]), np.float64(pulses[at])
                 now, before = means[at] * had, sums[at]
@@ -78,7 +86,7 @@ def sift(
                 differ = (now > 0) & (before > 0) & ((now - before) ** 2 * count * had > bar)
                 votes[line] += differ * (2.0 * (now > before) - 1)
         for row in range(bins):
-            for line in range(lines):
+            for line in lit[:found]:
                 at = outer, row, line
                 if not fired[at] or votes[line] > jammed:
                     continue

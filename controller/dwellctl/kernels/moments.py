@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from dwellctl.kernels.compile import SINGLE, band_kernel, helper, inlined, reads, writes
+from dwellctl.kernels.compile import SINGLE, band_kernel, inlined, reads, writes
 from dwellctl.kernels.vector import next_lit
 
 #: The planes of the moments. A step compares a stage's mean with that of the stages before it.
@@ -40,49 +40,6 @@ def unpack(code: Any) -> Any:
     return value if code else _ZERO
 
 
-@helper
-def _add_steps(cells: Any, stage: Any, floor: Any, moments: Any) -> None:
-    """A step is taken between square roots, where its tails are near normal."""
-    fired, means, pulses, sums = stage
-    steps, between, rises = moments[STEPS], moments[BETWEEN], moments[RISES]
-    spans, sizes = moments[SPAN], moments[SIZE]
-    for cell in cells:
-        new, old = np.float32(fired[cell]), np.float32(np.uint32(pulses[cell] - fired[cell]))
-        mean = means[cell]
-        former = np.float32(sums[cell] - np.float64(fired[cell]) * mean) / max(old, _ONE)
-        share = new / max(new + old, _ONE)
-        level = max(former + share * (mean - former), _ZERO) + floor
-        roots = np.sqrt(max(mean, _ZERO) + floor) + np.sqrt(max(former, _ZERO) + floor)
-        step = (mean - former) / max(roots * np.sqrt(level), _TINY)
-        weight = share * old if level > 0 else _ZERO
-        square = np.float32(4) * weight * step * step if weight > 0 else _ZERO
-        size = unpack(sizes[cell]) if sizes[cell] else old
-        steps[cell] = _pack(unpack(steps[cell]) + (_ONE if weight > 0 else _ZERO))
-        between[cell] = _pack(unpack(between[cell]) + square)
-        rises[cell] = _pack(unpack(rises[cell]) + (square if step > 0 else _ZERO))
-        spans[cell] = _pack(unpack(spans[cell]) + weight * (_ONE + size / max(old, _ONE)))
-        sizes[cell] = _pack(size + share * (new - size))
-
-
-@helper
-def _add_scatter(cells: Any, stage: Any, floor: Any, moments: Any) -> None:
-    """The bias that a short stage has under Swerling II is taken out."""
-    fired, means, deviations, correlations = stage
-    freedoms, within, lags = moments[FREEDOM], moments[WITHIN], moments[LAG]
-    known = len(correlations) > 0
-    correlations = correlations if known else means
-    for cell in cells:
-        count, level = np.float32(fired[cell]), max(means[cell], _ZERO) + floor
-        freedom = count - _ONE if (count > 1) & (level > 0) else _ZERO
-        ratio, inverse = deviations[cell] / max(level, _TINY), _ONE / max(count, _ONE)
-        square = freedom * min(ratio * ratio, count) * (_ONE + inverse)
-        lag = correlations[cell] + inverse
-        lag = _ONE + lag if known & (count > 2) else _ONE
-        freedoms[cell] = _pack(unpack(freedoms[cell]) + freedom)
-        within[cell] = _pack(unpack(within[cell]) + square)
-        lags[cell] = _pack(unpack(lags[cell]) + square * lag)
-
-
 @band_kernel(
     reads("uint32"), types.boolean, _COUNTS, *[_GRID] * 3, _COUNTS, _SUMS, SINGLE, writes("uint16")
 )
@@ -104,15 +61,43 @@ def add_stage(
 
     `pulses` and `sums` hold the stage already. Deviations and correlations may be empty.
     """
+    steps, between, rises = moments[STEPS], moments[BETWEEN], moments[RISES]
+    spans, sizes = moments[SPAN], moments[SIZE]
+    freedoms, within, lags = moments[FREEDOM], moments[WITHIN], moments[LAG]
+    known = len(correlations) > 0
+    correlations = correlations if known else means
     for row in range(start, stop):
         last, offset = np.uint64(0), np.uint64(row * rows.shape[1])
         while last < rows.shape[1]:
             column, last = next_lit(rows, row, last)
-            cells = range(offset + column, offset + last)
-            if not first:
-                _add_steps(cells, (fired, means, pulses, sums), floor, moments)
-            if len(deviations):
-                _add_scatter(cells, (fired, means, deviations, correlations), floor, moments)
+            # A step is taken between square roots, where its tails are near normal.
+            for cell in range(offset + (last if first else column), offset + last):
+                new, mean = np.float32(fired[cell]), means[cell]
+                old = np.float32(np.uint32(pulses[cell] - fired[cell]))
+                former = np.float32(sums[cell] - np.float64(fired[cell]) * mean) / max(old, _ONE)
+                share = new / max(new + old, _ONE)
+                level = max(former + share * (mean - former), _ZERO) + floor
+                roots = np.sqrt(max(mean, _ZERO) + floor) + np.sqrt(max(former, _ZERO) + floor)
+                step = (mean - former) / max(roots * np.sqrt(level), _TINY)
+                weight = share * old if level > 0 else _ZERO
+                square = np.float32(4) * weight * step * step if weight > 0 else _ZERO
+                size = unpack(sizes[cell]) if sizes[cell] else old
+                steps[cell] = _pack(unpack(steps[cell]) + (_ONE if weight > 0 else _ZERO))
+                between[cell] = _pack(unpack(between[cell]) + square)
+                rises[cell] = _pack(unpack(rises[cell]) + (square if step > 0 else _ZERO))
+                spans[cell] = _pack(unpack(spans[cell]) + weight * (_ONE + size / max(old, _ONE)))
+                sizes[cell] = _pack(size + share * (new - size))
+            # The bias that a short stage has under Swerling II is taken out of its scatter.
+            for cell in range(offset + (column if len(deviations) else last), offset + last):
+                count, level = np.float32(fired[cell]), max(means[cell], _ZERO) + floor
+                freedom = count - _ONE if (count > 1) & (level > 0) else _ZERO
+                ratio, inverse = deviations[cell] / max(level, _TINY), _ONE / max(count, _ONE)
+                square = freedom * min(ratio * ratio, count) * (_ONE + inverse)
+                lag = correlations[cell] + inverse
+                lag = _ONE + lag if known & (count > 2) else _ONE
+                freedoms[cell] = _pack(unpack(freedoms[cell]) + freedom)
+                within[cell] = _pack(unpack(within[cell]) + square)
+                lags[cell] = _pack(unpack(lags[cell]) + square * lag)
 
 
 @inlined
