@@ -12,7 +12,7 @@ import numpy as np
 
 from dwell_api.model import Counts, Floats
 from dwellctl.grids import Grid
-from dwellctl.kernels.filters import box_sum, correlate, enlarge, halve
+from dwellctl.kernels.filters import enlarge, halve
 
 #: The squared relative spread between nearby cells, which bounds what one tells of the others.
 _TEXTURE = 0.15
@@ -22,8 +22,8 @@ _DETAIL, _DETAIL_WEIGHT = 0.03, 100.0
 _MOST_SURPRISE = 8.0
 #: Detail is measured within this many cells, each way.
 _AROUND = 3
-#: The binomial filter, scaled so that a filtered count of looks is an inverse variance.
-_NEAR = np.outer([1, 2, 1], [1, 2, 1]).astype(np.float32) * (16 / 36)
+#: This scales the binomial filter, so that a filtered count of looks is an inverse variance.
+_NEAR = np.float32(16 / 36)
 #: Rows are refined in strips of about this many cells, which bounds the memory, and each strip is
 #: read with the rows that the filters reach.
 _STRIP_CELLS, _REACH = 2**18, 2 * _AROUND + 1
@@ -73,19 +73,34 @@ def _at_every_scale(means: Floats, looks: Grid) -> Grid:
 def _refine(expected: Grid, means: Floats, looks: Grid) -> Grid:
     """Add the detail that each cell's nearest neighbours show, and then its own."""
     weights = looks / (1 + _TEXTURE * looks)
-    near_looks = correlate(weights, _NEAR)
-    ratios = correlate(weights * (means / expected), _NEAR) / np.maximum(near_looks, _TINY)
+    near_looks, sums = (
+        _NEAR * _around(grid, 1, 2) for grid in (weights, weights * means / expected)
+    )
+    ratios = sums / np.maximum(near_looks, _TINY)
     expected = expected * _lee(ratios, near_looks)
     return expected * _lee(means / expected, looks)
 
 
+def _around(grid: Floats, reach: int, own: int = 1) -> Grid:
+    """The sum within `reach` cells each way, in which a cell's row and column count `own` times.
+
+    `filters.box_sum` is no quicker on a strip, and a search would have to compile it just for this.
+    """
+    for _axis in range(2):
+        lines, grid = grid, grid * np.float32(own)
+        for step in range(1, reach + 1):
+            grid[step:] += lines[:-step]
+            grid[:-step] += lines[step:]
+        grid = grid.T
+    return np.asarray(grid, np.float32)
+
+
 def _lee(ratios: Floats, looks: Grid) -> Grid:
     """Shrink towards 1 the `ratios` of what was measured to what was expected."""
-
     weights = np.square(looks / (1 + _TEXTURE * looks))
     beyond_noise = np.square(ratios - 1) - np.square(ratios) / (looks + 1)
-    detail = box_sum(weights * beyond_noise, _AROUND) + _DETAIL_WEIGHT * _DETAIL
-    detail = looks * np.maximum(detail / (box_sum(weights, _AROUND) + _DETAIL_WEIGHT), _DETAIL / 2)
+    detail = _around(weights * beyond_noise, _AROUND) + _DETAIL_WEIGHT * _DETAIL
+    detail = looks * np.maximum(detail / (_around(weights, _AROUND) + _DETAIL_WEIGHT), _DETAIL / 2)
     surprise = looks * (ratios - 1 - np.log(np.maximum(ratios, _TINY)))
     detail += np.maximum(surprise - _MOST_SURPRISE, 0)
     # Pulse noise falls with brightness, so a cell that looks dark is trusted more on each round.

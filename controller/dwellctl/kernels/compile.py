@@ -7,6 +7,7 @@ A first run waits for this. What costs most is an array that is made, summed or 
 inside a kernel, so plain loops over arrays that are handed in are worth their lines.
 """
 
+import gc
 import os
 import sys
 from collections.abc import Callable
@@ -33,7 +34,9 @@ _SOURCES_DIGEST = blake2s(
     digest_size=4,
 ).hexdigest()
 _COMPILING = RLock()
-_FILL_CACHE = "import pkgutil, sys; [pkgutil.resolve_name(name).compiled for name in sys.argv[1:]]"
+_FILL_CACHE = """import gc, pkgutil, sys
+gc.disable()
+[pkgutil.resolve_name(name).compiled for name in sys.argv[1:]]"""
 
 
 def reads(dtype: str, dimensions: int = 2) -> Any:
@@ -86,6 +89,9 @@ def load(*wanted: Kernel | ModuleType) -> None:
     kernels = list(dict.fromkeys(each for each in chain(*found) if isinstance(each, Kernel)))
     names = [kernel.name for kernel in kernels if kernel.wants_caching]
     with ExitStack() as stack:
+        if gc.isenabled():  # numba makes so many objects that collections take a fifth of its time.
+            gc.disable()
+            stack.callback(gc.enable)
         if len(names) > 2 and thread_count() > 1 and Path(sys.executable).stem.startswith("python"):
             command = [sys.executable, "-P", "-c", _FILL_CACHE, *reversed(names)]
             paths = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
