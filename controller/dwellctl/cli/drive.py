@@ -1,6 +1,7 @@
 """What `run` and `resume` share: see a run through, here or on a controller, and write it out."""
 
 import argparse
+import gc
 import logging
 import sys
 import traceback
@@ -40,8 +41,7 @@ def drive(
     run_file, policy = session.file.path, session.policy_to_name
     with Progress() as progress:
         driver = RunDriver(session, sensor, progress, quick_progress=True)
-        with on_stop_signals(driver.interrupt) as caught:
-            summary = driver.run_aside()
+        summary, caught = see_through(driver)
     if driver.cause is not None:
         traceback.print_exception(driver.cause)
     if summary.state is not RunState.COMPLETED:
@@ -75,6 +75,16 @@ def drive(
         [str(latest), "--sensor", sensor.address, *policy_flags(policy)],
         caught,
     )
+
+
+def see_through(driver: RunDriver) -> tuple[Summary, list[int]]:
+    """Drive until the end or a signal. Give the summary, and the signals that were caught."""
+    gc.freeze()  # Or a full collection walks the libraries' objects, and the radar waits 0.1 s.
+    try:
+        with on_stop_signals(driver.interrupt) as caught:
+            return driver.run_aside(), caught
+    finally:
+        gc.unfreeze()
 
 
 def warn_if_unconfirmed(summary: Summary) -> None:

@@ -1,15 +1,14 @@
 """What `track` and `resume` share: see a watch through in this process, and write it out."""
 
 import argparse
-import gc
 import logging
 import traceback
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 from dwell_api.errors import DwellError
-from dwell_api.system import command_line, on_stop_signals
-from dwellctl.cli.drive import conclude, policy_flags, warn_if_unconfirmed
+from dwell_api.system import command_line
+from dwellctl.cli.drive import conclude, policy_flags, see_through, warn_if_unconfirmed
 from dwellctl.cli.progress import say
 from dwellctl.cli.track_board import TrackBoard
 from dwellctl.links.link import SensorClient
@@ -42,11 +41,7 @@ def drive_watch(
 
         session.on_frame = give_out
         driver = RunDriver(session, sensor, board.show, quick_progress=True)
-        # Or a full collection walks the libraries' objects, and holds up the radar for 0.1 s.
-        gc.freeze()
-        stack.callback(gc.unfreeze)
-        with on_stop_signals(driver.interrupt) as caught:
-            summary = driver.run_aside()
+        summary, caught = see_through(driver)
     if driver.cause is not None:
         traceback.print_exception(driver.cause)
     warn_if_unconfirmed(summary)

@@ -143,8 +143,8 @@ class BaseSession(ABC):
             aborted: Whether the stage may have been cut short, or was asked for more than once. If
                 it is a run's last, what it did not fire becomes one more stage.
             next_instance: The instance that is about to be sent the next stage. After a quick
-                decision, that stage is then pending: it shares the returns' sync. The returns' arrays
-                must then stay as they are.
+                decision, that stage is then pending: it shares the returns' sync. The arrays of
+                `returns` must then stay as they are.
             before_sync: Given that stage and its instance just before they go to disk, so that the
                 call can be set up meanwhile. It must let nothing fire.
         """
