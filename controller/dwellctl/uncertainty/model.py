@@ -36,7 +36,8 @@ class ErrorModel:
     ) -> None:
         self._description, self._footprint, self._echoes = description, footprint, echoes
         self._adaptive = adaptive
-        self._scatter = Scatter(echoes, signed=description.signed, adaptive=adaptive)
+        signed, searches = description.signed, footprint.geometry.searches
+        self._scatter = Scatter(echoes, signed=signed, adaptive=adaptive, searches=searches)
         self._watch = ReceiverWatch(description, footprint, echoes)
         self._fluctuation: Grid | None = None
         self._recent: deque[Stage] = deque(maxlen=min(_KEPT_CELLS // echoes.sums.size, 7) + 1)

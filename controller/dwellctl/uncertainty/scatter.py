@@ -2,6 +2,8 @@
 
 import math
 import mmap
+import sys
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +22,8 @@ _GLANCED, _SAMPLED, JUDGED = 32, 128, 512
 _SPARSE = 0.2
 #: The lit cells sampled in each of the first stages, and in each after them.
 _FIRST_STAGES, _SAMPLED_FIRST, _SAMPLED_LATER = 10, 512, 128
-#: The moments' pages are touched before the radar waits. Past this many cells, only those are
-#: that an adaptive run is sure to use.
+#: The moments' pages are touched before the radar waits. An image of more than this many cells,
+#: whose sensor seldom sends its scatter, pays only for the planes that it is sure to use.
 _TOUCHED_CELLS = 2**20
 #: Sound returns make some cell stand apart about once in this many fits.
 _RARITY = 300
@@ -61,14 +63,12 @@ class Scatter:
         floor: The additive noise of one pulse, which is added to a signed return's power.
     """
 
-    def __init__(self, echoes: Echoes, *, signed: bool, adaptive: bool) -> None:
+    def __init__(self, echoes: Echoes, *, signed: bool, adaptive: bool, searches: bool) -> None:
         self._shape = echoes.pulses.shape
         self._pulses, self._sums = echoes.pulses.reshape(-1), echoes.sums.reshape(-1)
-        # These pages take no memory until they are written, wherever the heap has holes.
-        pages = mmap.mmap(-1, 2 * moments.PLANES * self._pulses.size, access=mmap.ACCESS_COPY)
-        self._moments = np.frombuffer(pages, np.uint16).reshape(moments.PLANES, -1)
-        small = self._pulses.size <= _TOUCHED_CELLS
-        self._moments[: moments.PLANES if small else moments.FREEDOM * adaptive] = 0
+        self._moments = _untouched(self._pulses.size)
+        every_plane = searches or self._pulses.size <= _TOUCHED_CELLS
+        self._moments[: moments.PLANES if every_plane else moments.FREEDOM * adaptive] = 0
         self._rivals = self._pulses.size if adaptive else 0
         self.floor, self._floor_known = 0.0, not signed
         self._scale, self._stages, self._departed = 0.0, 0, False
@@ -143,6 +143,15 @@ class Scatter:
         odds = math.log(_RARITY * tested), self._rivals / tested
         in_bands(kernels.factors, out.size, out.size, grid, fitted, fit.median, odds, out)
         return out.reshape(self._shape)
+
+
+def _untouched(cells: int) -> NDArray[np.uint16]:
+    """Zeroed planes that take no memory until they are written, which the heap can't promise."""
+    pages = mmap.mmap(-1, 2 * moments.PLANES * cells, access=mmap.ACCESS_COPY)
+    if sys.platform == "linux":
+        with suppress(OSError):
+            pages.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(pages, np.uint16).reshape(moments.PLANES, cells)
 
 
 def _evenly(wanted: int, length: int) -> NDArray[np.int64]:
