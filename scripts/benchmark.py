@@ -15,6 +15,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -22,7 +23,7 @@ import numpy as np
 
 from dwell_api import Allocation, Description, Limits, Returns, Sensor, pulse_statistics, wire
 from dwellctl.files.read import read_scene, read_template
-from scripts import benchmark_doppler, plain
+from scripts import benchmark_doppler, benchmark_kernels, plain
 from scripts.bare_exchange import bare_gaps
 from scripts.plain import Array
 from sim_radar.scenes.tank_field import tank_field
@@ -104,7 +105,9 @@ class Run:
     peak_bytes: int
 
 
-def tuned_run(radar: TimedRadar, policy: str, stages: int = STAGES, pulses: int = PULSES) -> Run:
+def tuned_run(
+    radar: TimedRadar, policy: str, stages: int = STAGES, pulses: int = PULSES, **variables: str
+) -> Run:
     with radar.start() as server, tempfile.TemporaryDirectory() as folder:
         command = [str(BIN / "dwellctl"), "run", "--sensor", server.address, "--send", "pulses"]
         command += ["--policy", policy, "--pulses", str(pulses), "--stages", str(stages)]
@@ -114,7 +117,10 @@ def tuned_run(radar: TimedRadar, policy: str, stages: int = STAGES, pulses: int 
             "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
         )
         done = subprocess.run(
-            [sys.executable, "-c", meter, *command, "--out", folder], capture_output=True, text=True
+            [sys.executable, "-c", meter, *command, "--out", folder],
+            capture_output=True,
+            text=True,
+            env=os.environ | variables,
         )
         if done.returncode:
             raise SystemExit(done.stderr)
@@ -174,20 +180,36 @@ def decisions(scene: Array, template: Array) -> None:
 def beam_gap(_scene: Array, _template: Array) -> None:
     repeats = 7
     print(f"{BEAM_GRID[0]} x {BEAM_GRID[1]}, 8 pulses a beam, medians over {repeats} runs")
-    for policy, scatter in itertools.product(("olfc-search", "olfc"), (False, True)):
+    for stages, scatter in itertools.product((40, STAGES), (False, True)):
         runs, bare = [], []
         for _ in range(repeats):
             radar = TimedBeamRadar(scatter)
-            runs.append(tuned_run(radar, policy, pulses=8))
+            runs.append(tuned_run(radar, "olfc-search", stages, pulses=8))
             bare += radar.bare_gaps()
         gap = median(each for run in runs for each in run.gaps)
         decision = median(each for run in runs for each in run.decisions)
         print(
-            f"  {policy}, {'with scatter' if scatter else 'means only'}: idle {1e3 * gap:.2f} ms, "
-            f"of which deciding {1e3 * decision:.2f}; bare exchange and sync "
+            f"  {stages} stages, {'with scatter' if scatter else 'means only'}: idle "
+            f"{1e3 * gap:.2f} ms, of which deciding {1e3 * decision:.2f}; bare exchange and sync "
             f"{1e3 * median(bare):.2f} ms; {gap / median(bare):.1f} times",
             flush=True,
         )
+
+
+def first_run(scene: Array, template: Array) -> None:
+    """A whole command with an empty cache of kernels, and then again."""
+    radars: dict[str, Callable[[], TimedRadar]] = {
+        "olfc-search": lambda: TimedBeamRadar(scatter=True),
+        "olfc": lambda: TimedRadar(scene, template),
+    }
+    for policy, make in radars.items():
+        times = []
+        for _ in range(5):
+            with tempfile.TemporaryDirectory() as cache:
+                run = partial(tuned_run, policy=policy, pulses=8, NUMBA_CACHE_DIR=cache)
+                times.append([seconds(partial(run, make())) for _ in range(2)])
+        first, later = np.median(times, axis=0)
+        print(f"{policy}: first {first:.1f} s, later {later:.1f} s; {first / later:.1f} times")
 
 
 def size(scene: Array, template: Array) -> None:
@@ -227,9 +249,11 @@ def main() -> None:
         "decisions": decisions,
         "beam-gap": beam_gap,
         "doppler": lambda *_: benchmark_doppler.main(),
+        "first-run": first_run,
         "size": size,
         "study": study,
         "start-up": start_up,
+        "kernels": lambda _, template: benchmark_kernels.main(template),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}")

@@ -11,6 +11,7 @@ from dwellctl.ground.terrain.blocks import PRIOR_LOOKS, TEXTURE, Blocks, Look, p
 from dwellctl.imaging.evidence import OUTLINE, Verdict, refine
 from dwellctl.kernels import filters
 from dwellctl.kernels.swerling import weigh
+from scripts.benchmark_kernels import pairs
 
 shapes = st.tuples(st.integers(1, 30), st.integers(1, 30))
 seeds = st.integers(0, 2**32)
@@ -106,3 +107,8 @@ def test_weights_are_brightness_times_the_root_of_the_stake(nu):
     plain = np.maximum(weights, 2) * np.sqrt(nu * chances + (1 - nu) * (1 - chances))
     weigh(0, 2, log_chance, 2 * nu - 1, 1 - nu, 2, weights)
     np.testing.assert_allclose(weights, plain, rtol=1e-4, atol=1e-6)
+
+
+def test_the_twins_that_the_kernels_are_timed_against_do_the_same_work():
+    for name, ours, twin in pairs(np.random.default_rng(0).random((6, 9))):
+        np.testing.assert_allclose(ours(), twin(), 1e-3, 1e-3, err_msg=name)
