@@ -37,6 +37,15 @@ def test_going_back_to_the_cells_that_read_high_is_no_fall_of_gain(policy):
         assert loop.errors_trusted()
 
 
+@pytest.mark.parametrize("pulses", [2, 8])
+def test_nor_is_it_where_no_template_makes_olfc_pick_single_cells(pulses):
+    def bare(**change):
+        return SimulatedRadar(FIELD.values, conditions=Conditions(**change))
+
+    assert run(bare(), policy="olfc", pulses=pulses).errors_trusted()
+    assert "reads lower" in doubt(run(bare(drift_db=-1), policy="olfc", pulses=pulses))
+
+
 @pytest.mark.parametrize("policy", ["auto", "uniform"])
 def test_a_target_that_crosses_range_bins_is_no_gain_drift(policy):
     class Crossing(Scanner):

@@ -12,8 +12,7 @@ _CHANCE = 1e-4
 _LEAST_CHANGE = 0.03
 #: Nor is a shift of under this share of a cell.
 _LEAST_SHIFT = 0.1
-#: A policy goes back to cells that read high by chance. They count once they have this many pulses,
-#: and may still fall by one pulse's share, as they do where pulses follow the power read so far.
+#: A policy goes back to cells that read high by chance. They count once they have this many pulses.
 _SETTLED = 4
 #: A variance may be this much over the fitted one, since the fit ignores smaller departures.
 _SLACK = 1.15
@@ -56,7 +55,7 @@ def on_drift(cells: Cells, geometry: Geometry, *, adaptive: bool, signed: bool) 
         weights *= beams != np.abs(np.bincount(beams, weights * (last - before))).argmax()
     tile = np.minimum(beam, _TILE) if geometry.searches else np.maximum(beam, _TILE)
     weights, tiles = weights / weights.sum(), _blocks(cells, geometry, tile)
-    rise, sure = _mean_step(last - before, weights, tiles)
+    rise, sure = _mean_step(steps := last - before, weights, tiles)
     # The rise differs a little between cells, as each has its own mix of the earlier stages.
     wander = cells.wander * (cells.stages >= _ENOUGH_STAGES) + _LEAST_CHANGE**2 + (rise / 3) ** 2
     new = cells.spread / cells.looks(cells.last_pulses) + wander
@@ -71,10 +70,22 @@ def on_drift(cells: Cells, geometry: Geometry, *, adaptive: bool, signed: bool) 
         shift, beyond_chance = _mean_step((last - before) * slope, weights, tiles)
         if beyond_chance and abs(shift) > _LEAST_SHIFT * (weights @ slope**2):
             return _MOVED
-    fall = adaptive * np.average(1 / earlier, weights=weights)
+    fall = adaptive * _luck(steps, 1 / earlier, weights)
     if sure and not -max(_LEAST_CHANGE, fall) < rise < _LEAST_CHANGE:
         return _GAIN.format("higher" if rise > 0 else "lower")
     return otherwise
+
+
+def _luck(steps: Floats, shares: Floats, weights: Floats) -> float:
+    """How far cells may fall because they were picked for reading high, given one pulse's `shares`.
+
+    Where pulses follow the power read so far, it is one share. A policy that picks single cells
+    makes it several, which shows as a steeper fall in those with fewer pulses: a gain moves all
+    alike. The fit is rough, so a fall is put down to luck if luck explains half of it.
+    """
+    offsets = shares - (usual := float(weights @ shares))
+    slope = weights @ (offsets * steps) / (weights @ offsets**2 + 1e-12)
+    return usual * max(-2 * float(slope), 1)
 
 
 def _blocks(cells: Cells, geometry: Geometry, sides: Counts) -> Counts:
