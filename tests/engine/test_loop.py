@@ -22,6 +22,7 @@ def test_dwell_and_pulses_do_the_same_work():
 @pytest.mark.parametrize("policy", ["olfc", "olfc-swerling"])
 def test_the_thread_count_changes_no_bit(monkeypatch, policy):
     scene, images = np.tile(SCENE, (13, 12)), []
+    monkeypatch.setattr("dwellctl.kernels.threads.CELLS_PER_THREAD", 2000)
     for threads in ("1", "3"):
         monkeypatch.setenv("DWELLCTL_THREADS", threads)
         loop = run(scene, send="pulses", policy=policy, stages=3)[0]

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import uniform_filter
 
+from dwell_api.errors import DwellError
 from dwellctl.engine.rounding import level_up, round_to_pulses, round_under
 
 seeds = st.integers(0, 2**32 - 1)
@@ -67,3 +68,12 @@ def test_levelling_serves_the_emptiest_cells_first(seed, shape, fullness):
     assert pulses.sum() == total
     assert np.all(pulses <= ceiling)
     assert after[pulses > 0].max(initial=0) <= after[pulses < ceiling].min(initial=99) + 1
+
+
+@pytest.mark.parametrize("weight", [np.nan, np.inf])
+def test_a_plan_that_is_not_finite_becomes_no_pulses(weight):
+    weights = np.array([[1, weight, 2]], np.float32)
+    with pytest.raises(DwellError, match="not finite"):
+        round_to_pulses(weights, 10, 0)
+    with pytest.raises(DwellError, match="not finite"):
+        round_under(weights, 10, np.full((1, 3), 8), 0)

@@ -1,11 +1,14 @@
 """Real shares to whole pulses: the exact total, within one pulse of each share, evenly in 2-D."""
 
+import math
 import struct
 from hashlib import blake2s
+from typing import SupportsFloat
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dwell_api.errors import DwellError
 from dwell_api.model import Counts, Floats
 from dwellctl.grids import Pulses
 from dwellctl.kernels import rounding as kernels
@@ -26,7 +29,7 @@ def round_to_pulses(weights: Floats, total: int, seed: int) -> Pulses:
     grid = np.ascontiguousarray(weights, np.float32).reshape(-1, weights.shape[-1])
     rows, size, sums = len(grid), grid.size, np.empty(len(grid))
     in_bands(kernels.row_sums, rows, size // 4, grid, sums)
-    if (weight := float(sums.sum())) == 0:
+    if (weight := _finite(sums.sum())) == 0:
         grid, weight = np.ones_like(grid), size
     scale = total / weight * kernels.ONE
     parts = np.empty((2, rows), np.int64)
@@ -46,6 +49,7 @@ def round_under(weights: Floats, total: int, ceiling: Counts, seed: int) -> Puls
     """
     if total >= ceiling.sum(dtype=np.int64):
         return ceiling.astype(np.uint32)
+    _finite(weights.max())
     wanted = (weights > 0) & (ceiling > 0)
     room = ceiling[wanted].astype(np.float64)
     if room.sum() <= total:
@@ -80,6 +84,13 @@ def level_up(have: Counts, total: int, ceiling: Counts, seed: int) -> Pulses:
     return pulses.astype(np.uint32) + round_to_pulses(
         next_in_line.astype(np.float32), total - int(pulses.sum()), seed
     )
+
+
+def _finite(weight: SupportsFloat) -> float:
+    """Any other would round to billions of pulses."""
+    if not math.isfinite(weight):
+        raise DwellError("the plan is not finite, so it is not sent: check the returns' range")
+    return float(weight)
 
 
 def _capped_shares(weights: Floats, room: Floats, total: int) -> Floats:

@@ -87,7 +87,7 @@ def active_sums(
             for column in range(np.uint64(segment * SEGMENT), np.uint64(last)):
                 weight, floor = np.float64(weights[row, column]), np.float64(precision[row, column])
                 active = np.float64(level * weight > floor)  # A branch would not be vectorised.
-                weight_sum += active * weight
+                weight_sum += active * (weight if weight > 0 else 0.0)
                 precision_sum += active * floor
             live[row, segment] = weight_sum > 0
             sums[0, row] += weight_sum

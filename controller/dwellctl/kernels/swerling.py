@@ -18,6 +18,7 @@ from dwellctl.kernels.compile import (
 from dwellctl.kernels.elementary import exp32, log32
 
 f32 = np.float32
+_LARGEST = np.finfo(f32).max
 _GRID, _OUT = reads("float32"), writes("float32")
 _PULSES, _SUMS = reads("uint32"), reads("float64")
 
@@ -128,7 +129,7 @@ def refine(
         for column in range(columns):
             worth = inside * _worth(pulses[source, column], texture)
             look[column] = worth * f32(pulses[source, column])
-            total[column] = min(worth * f32(sums[source, column] * scale), most)
+            total[column] = min(worth * min(f32(sums[source, column] * scale), _LARGEST), most)
         row = ahead - 1
         if row < start:
             continue

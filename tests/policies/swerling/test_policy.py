@@ -159,8 +159,22 @@ def test_another_cost_is_refused(setting):
         run(field()[0], **USUAL, **setting)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_garbage_return_on_the_grids_edge_leaves_every_stage_within_its_total():
+    rng = np.random.default_rng(0)
+    description = radar(np.ones((24, 40)), template=np.ones((2, 2)))
+    loop = Loop(description, Settings(policy="olfc-swerling", pulses=20, stages=4))
+    while not loop.done:
+        pulses = loop.ask().pulses
+        assert pulses.sum(dtype=int) == loop.ask().total
+        means = 1e-13 * rng.standard_gamma(pulses) / np.maximum(pulses, 1)
+        means[0, 7] = 1e27 * (loop.stage == 0)
+        loop.tell(Returns(means=means))
+
+
 def test_the_thread_count_changes_nothing(monkeypatch):
     scene, results = ndimage.zoom(field()[0], (10, 7), order=0), []
+    monkeypatch.setattr("dwellctl.kernels.threads.CELLS_PER_THREAD", 2000)
     for threads in ("1", "3"):
         monkeypatch.setenv("DWELLCTL_THREADS", threads)
         loop, stages = run(scene, radar(scene, template=np.ones((2, 2))), **USUAL, stages=2)
