@@ -1,5 +1,9 @@
 """The error bars are worked out while the next stage fires, and lose nothing by that."""
 
+import time
+from dataclasses import replace
+from itertools import count
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -45,19 +49,34 @@ def test_the_next_stage_is_firing_before_the_last_ones_errors_are_worked_out(tmp
     assert summary.warnings == tuple(expected.warnings())
 
 
-def test_a_failure_there_stops_the_run_and_a_resume_makes_it_whole(tmp_path, monkeypatch):
-    def run_out(*_):
-        monkeypatch.undo()
-        raise MemoryError
+@pytest.mark.parametrize("policy", ["olfc", "olfc-swerling"])
+@pytest.mark.parametrize("failing", [1, SETTINGS.stages])
+def test_running_out_of_memory_there_spoils_nothing(tmp_path, monkeypatch, policy, failing):
+    path, radar, add, calls = tmp_path / "run.sqlite", drifting(), Scatter.add_stage, count(1)
 
-    path, radar = tmp_path / "run.sqlite", Radar()
-    monkeypatch.setattr(Scatter, "add_stage", run_out)
+    def run_out_once(*arguments):
+        if next(calls) == failing:
+            raise MemoryError
+        return add(*arguments)
+
+    monkeypatch.setattr(Scatter, "add_stage", run_out_once)
     with radar.start() as server:
-        stopped = runner_for(path, server.address).run()
-        assert (stopped.state, stopped.errors_trusted) == ("interrupted", None)
+        driver = runner_for(path, server.address, replace(SETTINGS, policy=policy))
+        assert driver.run().state == "interrupted"
+        if (session := driver._session).intact:
+            np.testing.assert_equal(session.loop.standard_error(), Result.load(path).standard_error)
         assert runner_for(path, server.address).run().state == "completed"
     assert len(set(radar.fired)) == len(radar.fired)
     assert Result.load(path).pulses.sum() == BUDGET
+
+
+@pytest.mark.slow
+def test_its_time_does_not_count_against_the_sensors_deadline(tmp_path, monkeypatch):
+    add, delays = Scatter.add_stage, iter([4])
+    monkeypatch.setattr(Scatter, "add_stage", lambda *a: time.sleep(next(delays, 0)) or add(*a))
+    with Radar().start() as server:
+        summary = runner_for(tmp_path / "run.sqlite", server.address, stage_timeout_s=2).run()
+    assert summary.state == "completed"
 
 
 @given(st.integers(0, 2**32), st.sampled_from([0.01, 0.1, 0.9]))

@@ -172,11 +172,11 @@ class Loop:
     def tell(self, returns: Returns) -> None:
         """Take in the pending stage's returns. What the sensor did not fire stays in the budget."""
         self.tell_in_haste(returns)
-        self.catch_up()
+        self.work_out_errors()
 
-    def catch_up(self) -> None:
+    def work_out_errors(self) -> None:
         """Do what `tell_in_haste` put off. Whatever needs that does it first, so it can wait."""
-        self._sensing.catch_up()
+        self._sensing.work_out_errors()
 
     def tell_in_haste(self, returns: Returns) -> None:
         """Do as much of `tell` as the next decision needs. The returns' arrays must not change."""

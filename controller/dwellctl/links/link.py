@@ -270,7 +270,7 @@ class Link:
         """The second half: send the rest, which fires the stage, and wait for its returns.
 
         If `more` stages may follow and the sensor allows it, the next call is opened first.
-        Then `meanwhile` is called, while the stage fires.
+        Then `meanwhile` is called, before the answer is read.
         """
         self._watch(call.rpc)
         try:

@@ -84,9 +84,16 @@ class StageTries:
             may_be_quiet=known_s is not None,
             may_be_cut=not self._was_late,
         )
+
+        def off_the_clock() -> None:
+            """The answer may be waiting unread, which is not the sensor's fault."""
+            left_s, watch.left_s, start = watch.left_s, math.inf, time.monotonic()
+            meanwhile()
+            watch.left_s = left_s + time.monotonic() - start
+
         try:
             with self._watchdog.watching(watch):
-                return self._link.finish_stage(call, transfer, shape, meanwhile, more=more)
+                return self._link.finish_stage(call, transfer, shape, off_the_clock, more=more)
         except CallError as error:
             self._take_stock(watch)
             if watch.verdict is None or error.code is not Code.CANCELLED:

@@ -91,8 +91,8 @@ class BaseSession(ABC):
     def prepare(self) -> None:  # noqa: B027
         """Get ready, on the driver's thread, just before the first stage is asked for."""
 
-    def while_firing(self) -> None:  # noqa: B027
-        """Use the driver's thread, now that a stage has been sent, for what no decision needed."""
+    def meanwhile(self) -> None:  # noqa: B027
+        """Use the driver's thread, now that a stage is on its way, for what no decision needed."""
 
     def catch_up(self) -> None:  # noqa: B027
         """Wait until all that follows from the recorded returns is stored, or raise why not."""
@@ -143,8 +143,8 @@ class BaseSession(ABC):
             aborted: Whether the stage may have been cut short, or was asked for more than once. If
                 it is a run's last, what it did not fire becomes one more stage.
             next_instance: The instance that is about to be sent the next stage. After a quick
-                decision, that stage is then pending: it shares the returns' sync. The arrays of
-                `returns` must then stay as they are.
+                decision, that stage is then pending: it shares the returns' sync. Whenever it is
+                given, the arrays of `returns` must stay as they are.
             before_sync: Given that stage and its instance just before they go to disk, so that the
                 call can be set up meanwhile. It must let nothing fire.
         """

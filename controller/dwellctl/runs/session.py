@@ -134,10 +134,8 @@ class Session(BaseSession):
     def prepare(self) -> None:
         prefault(self.loop.echoes, self._cells)
 
-    def while_firing(self) -> None:
-        intact, self.intact = self.intact, False  # If this fails, only a replay has sound errors.
-        self.loop.catch_up()
-        self.intact = intact
+    def meanwhile(self) -> None:
+        self.loop.work_out_errors()
 
     def ending(self) -> tuple[RunState, str]:
         if self.loop.unobserved_fraction() == 1:
@@ -182,8 +180,8 @@ class Session(BaseSession):
             write = partial(self._writer.submit(write).result)
         try:
             outcome = self._advance(allocation, returns, aborted)
-            if next_instance is None:
-                self.loop.catch_up()
+            if next_instance is None or self.done:
+                self.loop.work_out_errors()
             spent = float(self.loop.records[-1].spent)
             verdict.set_result((outcome, spent))
         finally:

@@ -46,7 +46,7 @@ class ErrorModel:
         self._ridge = footprint.geometry.ridge()
 
     def add_stage(self, fired: Pulses, returns: Returns) -> None:
-        """Take a stage's checked returns, just before the echoes do.
+        """Take a stage's checked returns, just before the echoes do, with no question between.
 
         The radar is waiting, so they are only held, until `catch_up` or the first question.
         """
@@ -57,7 +57,7 @@ class ErrorModel:
         """Work in the stage that is held, if one is."""
         if self._held is None:
             return
-        (fired, returns), self._held = self._held, None
+        fired, returns = self._held
         means, deviations, correlations = (
             None if array is None else self._footprint.grid(array).reshape(-1)
             for array in (returns.means, returns.deviations, returns.correlations)
@@ -67,7 +67,9 @@ class ErrorModel:
             fired = fired.copy()
             fired[self._ridge] = 0
         fired = fired.reshape(-1)
-        if added := self._scatter.add_stage(fired, means, deviations, correlations):
+        added = self._scatter.add_stage(fired, means, deviations, correlations)
+        self._held = None  # Only now: if memory ran out there, nothing has changed.
+        if added:
             stage, sample = added
             if self._watch.samples:  # The first stage has none before it to drift from.
                 self._recent.append(stage)

@@ -32,7 +32,7 @@ class Fault(NamedTuple):
 
 
 class ReceiverWatch:
-    """Keeps the samples while the radar waits, and judges them only when asked."""
+    """Keeps the samples, and judges them only when asked."""
 
     def __init__(self, description: Description, footprint: Footprint, echoes: Echoes) -> None:
         self._description, self._footprint, self._echoes = description, footprint, echoes

@@ -147,9 +147,12 @@ class Scatter:
 
 def _untouched(cells: int) -> NDArray[np.uint16]:
     """Zeroed planes that take no memory until they are written, which the heap can't promise."""
-    pages = mmap.mmap(-1, 2 * moments.PLANES * cells, access=mmap.ACCESS_COPY)
+    try:
+        pages = mmap.mmap(-1, 2 * moments.PLANES * cells, access=mmap.ACCESS_COPY)
+    except OSError as error:
+        raise MemoryError from error
     if sys.platform == "linux":
-        with suppress(OSError):
+        with suppress(AttributeError, OSError):
             pages.madvise(mmap.MADV_HUGEPAGE)
     return np.frombuffer(pages, np.uint16).reshape(moments.PLANES, cells)
 

@@ -70,7 +70,7 @@ class Sensing(ABC):
     def book(self, allocation: Allocation, returns: Returns | None) -> tuple[float, float]:
         """Take in a stage, or with None lose it. Return what it was given and what it spent."""
 
-    def catch_up(self) -> None:  # noqa: B027
+    def work_out_errors(self) -> None:  # noqa: B027
         """Finish what `book` put off, since no decision needed it."""
 
     def observations(

@@ -107,7 +107,7 @@ class RadarSensing(Sensing):
         self.spent += spent
         return asked, spent
 
-    def catch_up(self) -> None:
+    def work_out_errors(self) -> None:
         self._errors.catch_up()
 
     def observations(

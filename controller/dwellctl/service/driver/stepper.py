@@ -210,7 +210,7 @@ class Stepper:
     def _acquire(self, allocation: Allocation, more: bool) -> Returns:
         session, sent = self._session, self._as_sent(allocation)
         try:
-            return self._tries.acquire(sent, session.instance, session.while_firing, more=more)
+            return self._tries.acquire(sent, session.instance, session.meanwhile, more=more)
         finally:
             if self._link.halted:
                 self._stop.halt()
