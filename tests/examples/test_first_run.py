@@ -42,6 +42,7 @@ def test_the_page_leads_to_a_list_of_targets(page, tmp_path, monkeypatch, capsys
     assert len(targets) >= 8
     assert {"range_m", "azimuth_deg", "snr_db"} <= targets[0].keys()
     if "README" in page:
+        assert Path("picture/image.png").is_file()
         assert len(Path("watch/tracks.csv").read_text(encoding="utf-8").splitlines()) > 50
     for demo in Path().glob("*-demo"):
         assert {"demo.png", "demo.json", "report.html"} <= {path.name for path in demo.iterdir()}

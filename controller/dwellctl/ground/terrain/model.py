@@ -1,8 +1,8 @@
 """The ground's level, which varies over the scene, and its spread.
 
 Lengths are in target widths, areas in target areas, and brightness appears only in ratios, so no
-constant depends on a scene's units, resolution or gain. docs/explanation/imaging.md says what data
-set them.
+constant depends on a scene's units, resolution or gain. They were set on generated scenes, the
+odd rows of the ships' index, and the six scenes of docs/explanation/imaging.md.
 """
 
 import math
