@@ -32,11 +32,20 @@ validation:
   anchors: warn
 nav:
   - Overview: index.md
-  - Tutorials:
-      - tutorials/first-run.md
+  - tutorials/first-run.md
+  - explanation/geometries.md
+  - Image:
       - tutorials/image-a-scene.md
+      - explanation/imaging.md
+      - explanation/method.md
+      - explanation/paper.md
+  - Search:
       - tutorials/connect-your-radar.md
+      - explanation/search.md
+      - explanation/doppler.md
+  - Track:
       - tutorials/track-targets.md
+      - explanation/tracking.md
   - How-tos:
       - how-to/check-a-sensor.md
       - how-to/gnu-radio.md
@@ -48,16 +57,9 @@ nav:
       - how-to/own-policy.md
       - how-to/deploy.md
       - how-to/studies.md
-  - Explanations:
-      - explanation/geometries.md
-      - explanation/imaging.md
-      - explanation/search.md
-      - explanation/doppler.md
-      - explanation/tracking.md
-      - explanation/method.md
+  - What to trust:
       - explanation/error-bars.md
       - explanation/real-recordings.md
-      - explanation/paper.md
       - explanation/faults.md
       - explanation/performance.md
       - explanation/architecture.md

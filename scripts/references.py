@@ -49,7 +49,8 @@ def protocol() -> Iterator[str]:
 
 
 def on_page_markdown(markdown: str, **_: object) -> str:
-    """Put each reference in the place of its marker."""
+    """Put each reference in the place of its marker. The site can't link to the source."""
+    markdown = re.sub(r"\[([^]]*)\]\(\.\./\.\./[^)]*\)", r"\1", markdown)
     for generate in (commands, python, protocol):
         if (marker := f"<!-- generated: {generate.__name__} -->") in markdown:
             markdown = markdown.replace(marker, "\n\n".join(generate()))

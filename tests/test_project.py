@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from pkgutil import resolve_name
@@ -41,6 +42,17 @@ def test_the_reference_pages_name_every_command_public_name_and_call():
     }.items():
         text = (ROOT / f"docs/reference/{page}.md").read_text(encoding="utf-8")
         assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+
+
+@pytest.mark.parametrize("command", ["run", "track"])
+def test_the_commands_page_names_every_flag_of(command, capsys):
+    from dwellctl.cli.main import main
+
+    with suppress(SystemExit):
+        main([command, "--help"])
+    flags = re.findall(r"^  (--[a-z-]+)", capsys.readouterr().out, re.MULTILINE)
+    text = (ROOT / "docs/reference/commands.md").read_text(encoding="utf-8")
+    assert len(flags) > 10 and [flag for flag in flags if f"`{flag}`" not in text] == []
 
 
 @pytest.mark.parametrize("package", ["dwellctl", "sim_radar"])

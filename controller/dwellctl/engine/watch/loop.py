@@ -156,7 +156,7 @@ class WatchLoop:
         if self._own is not None:
             return notes
         every = "frame" if self.rota.revisit == 1 else f"{self.rota.revisit} frames"
-        return [f"Each beam gets a look at least once every {every}.", *notes]
+        return [f"Each beam is visited at least once every {every}.", *notes]
 
     def _look_on(self, looks: Pulses, means: Floats, returns: Returns) -> None:
         """Show a frame to a user's own policy, and now and then to the receiver's checks."""

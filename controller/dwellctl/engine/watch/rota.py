@@ -28,7 +28,7 @@ class Rota:
     Attributes:
         budget: The pulses of a frame.
         most: Those that the radar's limits leave of them.
-        revisit: Each beam gets a look at least once in so many frames.
+        revisit: Each beam is visited at least once in so many frames.
     """
 
     def __init__(self, description: Description, settings: Settings, footprint: Footprint) -> None:
