@@ -21,6 +21,10 @@ from sim_radar.scenes.search.scene import noise_power
 from sim_radar.sensors.coherent import CoherentRadar
 
 SCENARIO, WITHOUT, WITH = "movers", "without-doppler", "with-doppler"
+NOTE = """The movers' echoes are far weaker than those of the land and rain around them.
+Doppler sorts echoes by velocity, which sets the movers apart. Both scans have
+the same budget, and steer it to likely targets by the policy {}."""
+SHARED = "Two movers share a place, so only the panel by velocity shows all six."
 
 
 class DopplerDemo(Demo):
@@ -59,7 +63,8 @@ class DopplerDemo(Demo):
         write_comparison(run_files, scratch / REPORT, title=self.heading, columns=columns)
         figures = {"pulses": self._settings.pulses, "seed": self._settings.seed, "runs": table}
         text = in_columns([[str(cell) for cell in row] for row in rows])
-        return figures | {"targets": len(self._truth)}, text
+        note = NOTE.format(outcomes[WITH].result.summary.policy)
+        return figures | {"targets": len(self._truth)}, f"{text}\n\n{note}\n{SHARED}"
 
     def _score(self, name: str, detections: Sequence[Detection]) -> Figures:
         """A detection is a mover's if it lies within a cell and a half on each axis that it has."""
@@ -79,6 +84,7 @@ class DopplerDemo(Demo):
     def _draw(self, plain: Result, doppler: Result, path: Path) -> None:
         figure = Figure(figsize=(14, 5.2), dpi=100, layout="constrained")
         figure.suptitle(self.heading, x=0.01, ha="left", size=13, weight="bold")
+        figure.supxlabel(SHARED, x=0.01, ha="left", size=11)
         first, second, third = figure.subplots(1, 3, sharey=True)
         speeds = self._axes[1]
         moving = np.abs(speeds) > 3.5 * (speeds[1] - speeds[0])

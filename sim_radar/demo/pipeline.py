@@ -41,11 +41,13 @@ class Demo(ABC):
         heading: The title of its figure and its report.
         runs: Each run's settings, by the name of its folder.
         truth: The grids that its scores rest on, by the names of their files, such as `SCENE`.
+        extras: The names of any further files that `present` writes.
     """
 
     heading: str
     runs: Mapping[str, Settings]
     truth: Mapping[str, NDArray[Any]] = MappingProxyType({})
+    extras: Sequence[str] = ()
 
     @abstractmethod
     def radar_arguments(self, scratch: Path) -> Sequence[object]:
@@ -62,7 +64,8 @@ class Demo(ABC):
 
 def run_demo(demo: Demo, out: Path) -> tuple[Figures, str]:
     """Run `demo`, and put its files in `out` once they are all there. Return its figures."""
-    files = (FIGURE, REPORT, FIGURES, *(f"{name}/run.sqlite" for name in demo.runs), *demo.truth)
+    run_files = (f"{name}/run.sqlite" for name in demo.runs)
+    files = (FIGURE, REPORT, FIGURES, *run_files, *demo.truth, *demo.extras)
     check(out, files)
     say(demo.heading)
     with tempfile.TemporaryDirectory(prefix="sim-radar-demo-") as name:
@@ -77,7 +80,7 @@ def run_demo(demo: Demo, out: Path) -> tuple[Figures, str]:
         publish(scratch, out, files)
     if warned := [name for name, each in outcomes.items() if each.result.summary.warnings]:
         text += f"\nThe report has warnings for {', '.join(warned)}."
-    places = f"The picture:  {figures['figure']}\nStep by step: {figures['report']}"
+    places = f"The picture: {figures['figure']}\nThe report:  {figures['report']}"
     return figures, f"{text}\n\n{places}"
 
 

@@ -1,4 +1,4 @@
-"""The tracking demo: the same traffic watched twice, and a picture of the tracks over the truth."""
+"""The tracking demo: watches by two policies, and a picture of one over the truth."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -10,30 +10,46 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import dwellctl
+from dwell_api.system import core_count
 from dwellctl.cli.progress import progress_bar
 from dwellctl.report import write_report
+from dwellctl.results.folder import OutFolder
+from dwellctl.results.tracks import TRACKS_CSV
+from dwellctl.runs.file.run_file import RunFile
 from dwellctl.settings import Settings
 from sim_radar.demo.pipeline import FIGURE, REPORT, Demo, Figures, Outcome, in_columns
 from sim_radar.processes import start_simulator
 from sim_radar.scenes.search import load_scenario
-from sim_radar.studies.track import FRAMES, place_of, score, summarise, usual_pulses
+from sim_radar.studies.track import FRAMES, TrackStudy, place_of, score, summarise, usual_pulses
+from sim_radar.studies.trials import TrialRunner
 
 SHOWN, EVEN = "olfc", "uniform"
-_TITLES = {SHOWN: f"pulses follow the tracks ({SHOWN})", EVEN: f"even pulses ({EVEN})"}
+_TITLES = {SHOWN: f"pulses follow tracks ({SHOWN})", EVEN: f"even pulses ({EVEN})"}
 _TRUE_COLOUR, _TRACK_COLOUR = "#c4c4c4", "#0072b2"
+#: A watch of the built-in scenario ends while half of its targets are still there.
+SCENARIO, _SCENARIO_FRAMES = "traffic", 140
+WATCHES = 8
+NOTE = f"""The table pools {WATCHES} watches by each policy: the share of a target's time in view
+that a track was on it, and the false tracks in all. Luck still sways the
+weakest targets' shares. The picture and the report show one of those watches."""
 
 
 class TrackDemo(Demo):
     """Watches the scenario at `source`, or else the built-in traffic."""
 
+    extras = (TRACKS_CSV,)
+
     def __init__(self, source: str | None, pulses: float | None, settings: Settings) -> None:
-        self._source, self._seed = source or "traffic", settings.seed
+        self._source, self._seed = source or SCENARIO, settings.seed
+        self._frames = _SCENARIO_FRAMES if self._source == SCENARIO else FRAMES
         self._scene = load_scenario(self._source, settings.seed)
         self._pulses = pulses or usual_pulses(self._scene.scenario)
-        self.heading = f"{self._scene.name}, {FRAMES} frames of {self._pulses:g} pulses a beam"
+        self.heading = (
+            f"{self._scene.name}, {self._frames} frames of {self._pulses:g} pulses a beam"
+        )
         self.runs = {
-            name: replace(settings, name=name, policy=name, pulses=self._pulses)
-            for name in (SHOWN, EVEN)
+            name: replace(settings, name=f"One watch: {title}", policy=name, pulses=self._pulses)
+            for name, title in _TITLES.items()
         }
 
     def radar_arguments(self, scratch: Path) -> Sequence[object]:
@@ -45,31 +61,43 @@ class TrackDemo(Demo):
     def present(self, outcomes: Mapping[str, Outcome], scratch: Path) -> tuple[Figures, str]:
         with start_simulator(*self.radar_arguments(scratch)) as radar:
             watches = {name: self._watch(radar.address, scratch / name) for name in self.runs}
+        study = TrackStudy(
+            scenario=self._scene.scenario,
+            runs=tuple(self.runs.values()),
+            frames=self._frames,
+            seed=self._seed,
+        )
+        more = TrialRunner(workers=core_count()).run({"track": (study, WATCHES - 1)})["track"]
         rows = [
-            {"policy": name} | summarise(score(self._scene, frames)[None])
-            for name, frames in watches.items()
+            {"policy": name} | summarise(np.vstack([score(self._scene, frames), more[:, at]]))
+            for at, (name, frames) in enumerate(watches.items())
         ]
         self._draw(watches, scratch / FIGURE)
-        write_report(scratch / SHOWN / "run.sqlite", scratch / REPORT)
+        with RunFile.open(scratch / SHOWN / "run.sqlite") as file:
+            OutFolder(scratch).open_tracks(file).close()
+        write_report(file.path, scratch / REPORT)
         figures = {"scenario": self._scene.name, "pulses": self._pulses, "seed": self._seed}
-        table = [("time held, at", *(f"{snr:g} dB" for snr in rows[0]["snr_db"]), "false tracks")]
+        figures |= {"frames": self._frames, "watches": WATCHES, "runs": rows}
+        snrs = (f"{snr:g} dB" for snr in rows[0]["snr_db"])
+        table = [("time held, by SNR", *snrs, "false")]
         table += [
             (
                 _TITLES[row["policy"]],
                 *(f"{x:.0%}" for x in row["held"]),
-                f"{row['false_per_run']:g}",
+                f"{row['false_per_run'] * WATCHES:.0f}",
             )
             for row in rows
         ]
-        note = "One watch each, so luck decides the weakest: 'sim-radar study track' makes many."
-        return figures | {"frames": FRAMES, "runs": rows}, f"{in_columns(table)}\n\n{note}"
+        return figures, f"{in_columns(table)}\n\n{NOTE}"
 
     def _watch(self, address: str, folder: Path) -> list[dwellctl.Frame]:
         folder.mkdir()
         frames, settings = [], self.runs[folder.name]
         with (
-            dwellctl.track(address, settings, FRAMES, run_file=folder / "run.sqlite") as watch,
-            progress_bar(FRAMES, "frames") as bar,
+            dwellctl.track(
+                address, settings, self._frames, run_file=folder / "run.sqlite"
+            ) as watch,
+            progress_bar(self._frames, "frames") as bar,
         ):
             for frame in watch:
                 frames.append(frame)
@@ -78,7 +106,8 @@ class TrackDemo(Demo):
 
     def _draw(self, watches: Mapping[str, list[dwellctl.Frame]], path: Path) -> None:
         figure = Figure(figsize=(13, 5.6), dpi=100, layout="constrained")
-        figure.suptitle(self.heading, x=0.01, ha="left", size=13, weight="bold", parse_math=False)
+        title = f"{self.heading}: one watch of {WATCHES}, so it has luck in it"
+        figure.suptitle(title, x=0.01, ha="left", size=13, weight="bold", parse_math=False)
         panels = figure.subplots(1, 2, sharex=True, sharey=True)
         for axes, (name, frames) in zip(panels, watches.items(), strict=True):
             self._panel(axes, frames)

@@ -48,12 +48,12 @@ STAGED = ("olfc-5", "olfc-swerling-5")
 ROWS = (
     "even pulses (uniform)",
     "  despeckled afterwards",
-    "halving the field (ds)",
-    "the paper's method (olfc), 2 stages",
-    "the paper's method (olfc)",
+    "dropping dim cells each stage (ds)",
+    "Wei and Hero's method (olfc), 2 stages",
+    "Wei and Hero's method (olfc)",
     "by brightness (olfc-swerling)",
     "  despeckled afterwards",
-    "the limit, if the scene were known",
+    ORACLE,
 )
 NOTE = """Gain is the fall in squared error from that expected of even pulses, in one run
 of the same budget. The policies learn where the targets are in 5 stages, and
@@ -82,7 +82,7 @@ class ImageDemo(Demo):
     def present(self, outcomes: Mapping[str, Outcome], scratch: Path) -> tuple[Figures, str]:
         truth, total = self._truth, outcomes["uniform"].result.summary.pulses_total
         even = UniformBaseline(total / np.count_nonzero(np.isfinite(truth.values)))
-        panels, table = {}, []
+        panels, table, yardsticks = {}, [], {}
         for name, (label, policy, stages) in RUNS.items():
             result = outcomes[name].result
             images = {label: result.image}
@@ -90,14 +90,16 @@ class ImageDemo(Demo):
                 images[DESPECKLED[name]] = despeckle(result.image, result.pulses)
             for title, image in images.items():
                 panels[title] = panel = Panel(title, image, even.score(image, truth))
-                table.append(_row(title, policy, stages, panel.score, unobserved(result.summary)))
-        oracle = self._oracle(even)
+                scored = panel.score, unobserved(result.summary)
+                table.append(_row(title, policy, stages, *scored))
+                if title != label:
+                    yardsticks[title] = scored
+        yardsticks[ORACLE] = oracle = self._oracle(even)
         table.append(_row(ORACLE, "oracle", 1, *oracle))
         say("drawing the figure and the report")
         shown, staged = [panels[title] for title in SHOWN], [outcomes[name] for name in STAGED]
         draw_figure(truth, shown, staged, self.heading, scratch / FIGURE)
         run_files = {each.result.summary.name: each.run_file for each in outcomes.values()}
-        yardsticks = {EVEN_DESPECKLED: (panels[EVEN_DESPECKLED].score, 0.0), ORACLE: oracle}
         write_comparison(
             run_files, scratch / REPORT, truth, title=self.heading, yardsticks=yardsticks
         )

@@ -28,7 +28,7 @@ from sim_radar.studies.trials import TrialRunner
 
 #: Each policy, whose name is also its run's, with its stages.
 RUNS = {"uniform": 1, "alert-confirm": 2, "olfc-search": 5}
-WORDS = ("even pulses (uniform)", "look, then confirm (alert-confirm)", "adaptive (olfc-search)")
+WORDS = ("even pulses (uniform)", "scan, then confirm (alert-confirm)", "adaptive (olfc-search)")
 SCENARIO = "small-boats"
 CHOSEN = """This scene was chosen to show the difference: its targets are few, and most are
 faint. On strong ones all three list alike: try --search coastal.
@@ -36,6 +36,8 @@ faint. On strong ones all three list alike: try --search coastal.
 #: The study puts one target of each of these SNRs in the scenario, in so many cells in all.
 STUDY_SNRS_DB, _STUDY_CELLS = (0, 2, 4, 6, 8, 10, 15, 25), 2_000_000
 _QUOTED_DB = 4
+NOTE = """The first three columns are one scan, which has luck in it. The last is the
+share of targets with an SNR of {} dB that were listed in {} more scans."""
 
 
 class SearchDemo(Demo):
@@ -68,11 +70,15 @@ class SearchDemo(Demo):
         say(f"scanning {trials} more scenes with each policy, for detection against SNR")
         curves = self._study(trials)
         table = [self._row(name, scans[name], curves[name]) for name in RUNS]
-        draw_figure(scene, scans, curves, self.heading, trials, scratch / FIGURE)
+        chosen = self._source == SCENARIO
+        title = self.heading + ": a scene chosen to show the difference" * chosen
+        draw_figure(scene, scans, curves, title, trials, scratch / FIGURE)
         run_files = {name: each.run_file for name, each in outcomes.items()}
-        head, *rows = _cells(table, len(scene.targets))
-        columns = {head[at]: {row[0]: row[at] for row in rows} for at in range(1, len(head))}
-        write_comparison(run_files, scratch / REPORT, title=self.heading, columns=columns)
+        top, foot, *rows = _cells(table, len(scene.targets), trials)
+        columns = {
+            f"{top[at]} {foot[at]}": {row[0]: row[at] for row in rows} for at in range(1, len(top))
+        }
+        write_comparison(run_files, scratch / REPORT, title=title, columns=columns)
         figures = {
             "scenario": scene.name,
             "shape": list(scene.values.shape),
@@ -83,12 +89,9 @@ class SearchDemo(Demo):
             "runs": table,
         }
         text = in_columns(
-            [head, *((words, *row[1:]) for words, row in zip(WORDS, rows, strict=True))]
+            [top, foot, *((words, *row[1:]) for words, row in zip(WORDS, rows, strict=True))]
         )
-        at = STUDY_SNRS_DB.index(_QUOTED_DB)
-        shares = ", ".join(f"{each.listed[at]:.0%}" for each in curves.values())
-        note = f"One scan has luck in it. In {trials} more, they list {shares} at {_QUOTED_DB} dB."
-        return figures, f"{text}\n\n{CHOSEN * (self._source == SCENARIO)}{note}"
+        return figures, f"{text}\n\n{CHOSEN * chosen}{NOTE.format(_QUOTED_DB, trials)}"
 
     def _study(self, trials: int) -> dict[str, SearchResult]:
         targets = tuple(TargetKeys(snr_db=snr) for snr in STUDY_SNRS_DB)
@@ -118,9 +121,15 @@ class SearchDemo(Demo):
         }
 
 
-def _cells(table: list[Figures], targets: int) -> list[tuple[str, str, str, str]]:
-    rows = [("", "targets listed", "false ones", "power error")]
+def _cells(table: list[Figures], targets: int, trials: int) -> list[tuple[str, ...]]:
+    """The table's rows, of which the first two are its headings."""
+    rows: list[tuple[str, ...]] = [
+        ("", "targets", "false", "power", f"listed at {_QUOTED_DB} dB"),
+        ("", "listed", "ones", "error", f"in {trials} scans"),
+    ]
     for run in table:
         error = "n/a" if run["error_db"] is None else f"{run['error_db']:.2f} dB"
-        rows.append((run["policy"], f"{run['listed']} of {targets}", str(run["false"]), error))
+        listed = f"{run['listed']} of {targets}"
+        share = run["study"]["listed"][STUDY_SNRS_DB.index(_QUOTED_DB)]
+        rows.append((run["policy"], listed, str(run["false"]), error, f"{share:.0%}"))
     return rows

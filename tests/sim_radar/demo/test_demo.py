@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 import signal
@@ -97,6 +98,8 @@ def test_the_built_in_demo_measures_and_draws_every_policy(start, tmp_path):
     assert report.stat().st_size < 15_000_000
     frames = [frame for run in page_data(report)["runs"] for frame in run["frames"]]
     assert [frame["image"]["step"] for frame in frames] == [1] * 18
+    for row in (*figures["despeckled"], runs["oracle", 1]):
+        assert f'"row">{row["label"]}<' in report.read_text(encoding="utf-8")
     assert not list((tmp_path / "scratch").iterdir())
 
 
@@ -115,7 +118,7 @@ def test_the_script_takes_a_scene_alone_and_replaces_only_its_own_files(start, t
     output, errors = finish(demo, children)
     assert demo.returncode == 0, errors
     row = next(line for line in output.splitlines() if "(olfc)  " in line)
-    assert float(row.split()[4]) > 8
+    assert float(row.split()[5]) > 8
     assert len((errors + output).splitlines()) <= 25
     assert "No target mask" in " ".join(output.split())
     assert len(page_data(out / "report.html")["runs"]) == 5
@@ -184,4 +187,21 @@ def test_the_search_demo_lists_a_scenarios_targets(start, tmp_path):
     report = (tmp_path / figures["report"]).read_text(encoding="utf-8")
     assert "olfc-search" in report
     assert report.count("<td>2 of 2</td>") == 3
+    assert "<th>Listed at 4 dB in 60 scans</th>" in report
+    assert "scene chosen" not in report
     assert len(Result.load(tmp_path / "demo-out/olfc-search/run.sqlite").detections) == 2
+
+
+@pytest.mark.slow
+def test_the_track_demo_pools_watches_and_its_report_ends_with_tracks_held(tmp_path, capsys):
+    assert main(["demo", "--track", "--out", str(tmp_path)]) == 0
+    output, errors = capsys.readouterr()
+    lines = (errors + output).splitlines()
+    assert len(lines) <= 25 and "pools 8 watches" in output
+    assert json.loads((tmp_path / "demo.json").read_text())["watches"] == 8
+    held = {
+        each["id"] for each in page_data(tmp_path / "report.html")["targets"] if not each["ended"]
+    }
+    with (tmp_path / "tracks.csv").open(newline="") as file:
+        assert held == {int(row["id"]) for row in csv.DictReader(file) if row["frame"] == "139"}
+    assert len(held) >= 2
