@@ -1,6 +1,7 @@
 """Image filters, as plain functions over the compiled kernels."""
 
 from functools import lru_cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -123,16 +124,16 @@ def open_by_area(grid: Grid, areas: tuple[float, ...]) -> Grid:
     """
     out = np.empty((len(areas), *grid.shape), np.float32)
     margin = round(2 * max(areas) ** (0.5 if min(grid.shape) > 1 else 1))
+    corners = product(*(range(0, length, TILE) for length in grid.shape))
 
-    def open_tiles(start: int, stop: int) -> None:
-        for top in range(start + -start % TILE, stop, TILE):
-            for left in range(0, grid.shape[1], TILE):
-                up, back = min(top, margin), min(left, margin)
-                tile = grid[top - up : top + TILE + margin, left - back : left + TILE + margin]
-                opened = _open_tile(tile, areas)[:, up : up + TILE, back : back + TILE]
-                out[:, top : top + TILE, left : left + TILE] = opened
+    def open_tiles(*_band: int) -> None:
+        for top, left in corners:  # Tiles differ in size, so each thread takes the next one.
+            up, back = min(top, margin), min(left, margin)
+            tile = grid[top - up : top + TILE + margin, left - back : left + TILE + margin]
+            opened = _open_tile(tile, areas)[:, up : up + TILE, back : back + TILE]
+            out[:, top : top + TILE, left : left + TILE] = opened
 
-    in_bands(open_tiles, len(grid), grid.size)
+    in_bands(open_tiles, len(grid), 8 * grid.size)
     return out
 
 
