@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,9 +14,7 @@ import dwellctl
 from dwell_api.system import core_count
 from dwellctl.cli.progress import progress_bar
 from dwellctl.report import write_report
-from dwellctl.results.folder import OutFolder
-from dwellctl.results.tracks import TRACKS_CSV
-from dwellctl.runs.file.run_file import RunFile
+from dwellctl.results.tracks import TRACKS_CSV, TrackTable
 from dwellctl.settings import Settings
 from sim_radar.demo.pipeline import FIGURE, REPORT, Demo, Figures, Outcome, in_columns
 from sim_radar.processes import start_simulator
@@ -73,9 +72,10 @@ class TrackDemo(Demo):
             for at, (name, frames) in enumerate(watches.items())
         ]
         self._draw(watches, scratch / FIGURE)
-        with RunFile.open(scratch / SHOWN / "run.sqlite") as file:
-            OutFolder(scratch).open_tracks(file).close()
-        write_report(file.path, scratch / REPORT)
+        with closing(TrackTable(scratch / TRACKS_CSV)) as tracks:
+            for frame in watches[SHOWN]:
+                tracks.add(frame)
+        write_report(scratch / SHOWN / "run.sqlite", scratch / REPORT)
         figures = {"scenario": self._scene.name, "pulses": self._pulses, "seed": self._seed}
         figures |= {"frames": self._frames, "watches": WATCHES, "runs": rows}
         snrs = (f"{snr:g} dB" for snr in rows[0]["snr_db"])
